@@ -1,0 +1,1 @@
+"""MCMC, SMC, ABC and the controls."""

@@ -1,0 +1,1 @@
+"""The paper's samplers, over shared SDE, network and training parts."""

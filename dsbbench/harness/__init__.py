@@ -1,0 +1,1 @@
+"""Suites, cells, the store, and local and cluster execution."""

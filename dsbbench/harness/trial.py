@@ -1,0 +1,132 @@
+"""One method on one target under a counted budget: seeds, ledger, clocks and checks."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dsbbench.budget import UNITS, Budget, Ledger, metering
+from dsbbench.draws import Draws
+from dsbbench.errors import MethodFailure
+from dsbbench.harness.answers import check_result, effective_size_of, precision_warning
+from dsbbench.harness.clock import Timing, timed
+from dsbbench.harness.pairing import problem_for, track_of
+from dsbbench.method import Method, Run
+from dsbbench.problem import Problem, SimulatorProblem
+from dsbbench.randomness import key_for
+from dsbbench.registry import Entry
+from dsbbench.target import Target
+
+
+@dataclass(frozen=True)
+class Training:
+    """What ``fit`` made and cost. An amortised method's serves every observation."""
+
+    method: Method
+    state: Any
+    ledger: Ledger
+    timing: Timing
+    notes: list[str]
+    diagnostics: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The draws of a trial, and the clocks behind their times."""
+
+    draws: Draws
+    training: Training
+    sampling: Timing
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A cell's description, built. Its draws are a pure function of it and of ``work``.
+
+    Attributes:
+        instrument: wraps the problem before the method sees it, as the audit does.
+    """
+
+    target: Entry[Target]
+    method: Entry[Method]
+    observation: int | None
+    budget: Budget
+    seed: int
+    samples: int
+    instrument: Callable[[Problem], Problem] = lambda problem: problem
+
+    def train(self, work: int | None = None) -> Training:
+        """Fit under the budget's count or, for a time budget, at the given amount of work."""
+        method, count = self.method.value, int(self.budget.amount)
+        if work is not None:
+            method, count = method.scaled(work)
+        problem, observation = self.problem(), self.observation
+        if method.amortised and isinstance(problem, SimulatorProblem):
+            problem, observation = replace(problem, observation=None), None
+        ledger = Ledger(count, UNITS[track_of(self.target.value, method)])
+        run = Run(ledger, self._key("fit", observation), self.samples)
+        with _held_to(ledger):
+            state, timing = timed(lambda: method.fit(problem, run))
+        return Training(method, state, ledger, timing, run.notes, run.diagnostics)
+
+    def draw(self, training: Training) -> Outcome:
+        """Sample from a fit. The cell is charged the whole of that fit."""
+        target, problem, ledger = self.target.value, self.problem(), copy.copy(training.ledger)
+        run = Run(ledger, self._key("sample", self.observation), self.samples)
+        with _held_to(ledger):
+            answer, timing = timed(lambda: training.method.sample(problem, run, training.state))
+        result = check_result(answer, self.samples, problem.dim)
+        if ledger.spent == 0 and training.method.family != "control":
+            raise MethodFailure(
+                f"the method stated no {ledger.unit}: call run.charge, or set keeps_ledger = False"
+            )
+        values = np.asarray(jax.vmap(target.support.constrain)(jnp.asarray(result.points)), float)
+        if not np.isfinite(values).all():
+            raise MethodFailure("some draws overflow on the parameters' own scale")
+        fit, compiling = training.timing, training.timing.compiling + timing.compiling
+        info = {
+            "log_z": result.log_z,
+            "elbo": result.elbo,
+            "ess": effective_size_of(result),
+            ledger.unit: ledger.spent,
+            "compile_seconds": compiling,
+            "fit_seconds": fit.working,
+            "sample_seconds": timing.working,
+            "wall_seconds": compiling + fit.working + timing.working,
+        }
+        plain = target.problem(track_of(target, training.method), self.observation)
+        notes = [*training.notes, *run.notes, *precision_warning(plain, result.points)]
+        draws = Draws(
+            values,
+            target.parameters,
+            result.log_weights,
+            {name: value for name, value in info.items() if value is not None},
+            tuple(dict.fromkeys(notes)),
+            (*training.diagnostics, *run.diagnostics),
+        )
+        return Outcome(draws, training, timing)
+
+    def problem(self) -> Problem:
+        return self.instrument(problem_for(self.target.value, self.method.value, self.observation))
+
+    def _key(self, phase: str, observation: int | None) -> jax.Array:
+        names = (self.target.identity, self.method.identity)
+        return key_for(*names, observation, str(self.budget), self.seed, phase)
+
+
+@contextmanager
+def _held_to(ledger: Ledger) -> Iterator[None]:
+    """Meter real calls, and raise an overdraft even if XLA wrapped it or the method caught it."""
+    try:
+        with metering(ledger):
+            yield
+    except Exception:
+        if ledger.overdraft is None:
+            raise
+    if ledger.overdraft is not None:
+        raise ledger.overdraft from None

@@ -1,0 +1,1 @@
+"""Bridges to torch, NumPyro, ArviZ and files of draws."""

@@ -1,0 +1,1 @@
+"""Pure functions of draws and a reference."""

@@ -1,0 +1,1 @@
+"""Leaderboards, plots and comparisons, made from tables alone."""

@@ -1,0 +1,1 @@
+"""The stored references, and the code that regenerates them."""
