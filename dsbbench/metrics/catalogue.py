@@ -1,0 +1,78 @@
+"""The name and meaning of every metric. It imports nothing heavy, so any command may read it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Metric:
+    """How to read one metric.
+
+    Attributes:
+        better: which direction is better; None where neither is.
+        kind: ``accuracy`` is judged against the reference, an ``estimate`` is the method's own
+            word, a ``cost`` is a count that is the same on any machine, and ``time`` depends on
+            the machine.
+    """
+
+    description: str
+    better: Literal["lower", "higher"] | None
+    kind: Literal["accuracy", "estimate", "cost", "time"]
+
+
+METRICS: dict[str, Metric] = {
+    "mmd": Metric(
+        "Maximum mean discrepancy from the reference, under Gaussian kernels at five scales.",
+        "lower",
+        "accuracy",
+    ),
+    "mmd2_unbiased": Metric(
+        "Unbiased squared MMD as in sbibm: one kernel, as wide as the reference's median distance.",
+        "lower",
+        "accuracy",
+    ),
+    "c2st": Metric(
+        "Accuracy of a classifier that tells the draws from the reference; 0.5 is ideal.",
+        "lower",
+        "accuracy",
+    ),
+    "sliced_w2": Metric(
+        "Sliced 2-Wasserstein distance in the reference's scale, with 1% of each tail trimmed.",
+        "lower",
+        "accuracy",
+    ),
+    "mode_tv": Metric(
+        "Total variation between the draws' and the target's mass in each mode.",
+        "lower",
+        "accuracy",
+    ),
+    "modes_found": Metric(
+        "Number of modes that hold at least a tenth of their true mass.", "higher", "accuracy"
+    ),
+    "log_z": Metric("The method's estimate of the log normalising constant.", None, "estimate"),
+    "log_z_error": Metric("Absolute error of log_z against the reference.", "lower", "accuracy"),
+    "elbo": Metric("Mean log importance weight, a lower bound on log Z.", "higher", "estimate"),
+    "ess": Metric(
+        "Effective sample size: of the weights, or from the autocorrelation of chains.",
+        "higher",
+        "estimate",
+    ),
+    "evaluations": Metric(
+        "Points at which the log density, its gradient or both were computed.", "lower", "cost"
+    ),
+    "simulations": Metric("Calls of the simulator, failed ones included.", "lower", "cost"),
+    "compile_seconds": Metric("Time spent compiling.", "lower", "time"),
+    "fit_seconds": Metric("Time spent training, tuning or warming up.", "lower", "time"),
+    "sample_seconds": Metric("Time spent drawing, once fitted.", "lower", "time"),
+    "wall_seconds": Metric("Compile, fit and sample time together.", "lower", "time"),
+    "peak_memory_mb": Metric("Peak resident memory of the worker, in MB.", "lower", "time"),
+}
+
+DRAW_METRICS: tuple[str, ...] = (
+    "mmd",
+    "mmd2_unbiased",
+    "c2st",
+    "sliced_w2",
+    "mode_tv",
+    "modes_found",
+)
