@@ -1,32 +1,128 @@
-"""The functions of the public interface."""
+"""The functions of the public interface.
 
-from typing import Any
+A target or a method is a name, such as ``"ddgs:steps=32"`` or ``"file.py::object"``, or an object.
+Wrong input raises ``dsbbench.InputError`` before any work starts.
+"""
 
-from dsbbench.budget import Budget
+import contextlib
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
 from dsbbench.draws import Draws
 from dsbbench.errors import InputError
-from dsbbench.harness.pairing import obstacle, shortfall
-from dsbbench.harness.trial import Trial
-from dsbbench.registry import resolve_method, resolve_target
+from dsbbench.harness.parcel import open_target
+from dsbbench.harness.single import checked_trial, draws_of, observation_number
+from dsbbench.harness.suite import DEFAULT_SAMPLES, choose_suite
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from dsbbench.fitted import FittedSampler
 
 
-def get_target(name: Any) -> Any:
-    return resolve_target(name).value
+def get_target(name: str) -> Any:
+    """The target of that name, with ``.dim``, ``.log_density(x)`` and ``.log_z``."""
+    return open_target(name).value
+
+
+def run(
+    suite: str | Path | None = None,
+    *,
+    targets: Any = None,
+    methods: Any = None,
+    budgets: Any = None,
+    seeds: Any = None,
+    samples: int | None = None,
+    observations: Any = None,
+    metrics: Any = None,
+    timeout: float | None = None,
+    heavy: bool = False,
+    out: str | Path | None = None,
+    jobs: int | None = None,
+    threads: int = 1,
+    device: str = "auto",
+    precision: str = "float32",
+    memory_limit: str | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> "pd.DataFrame":
+    """Run a grid in worker processes, and return its tidy table: a row per cell and metric.
+
+    The arguments are those of ``dsbbench run`` (docs/running.md). With ``out``, cells are stored
+    there and a second call computes only what is missing; without it, nothing is kept. A cell
+    that fails does not raise: its ``status`` says so, and ``table.attrs["messages"]`` says why.
+    """
+    from dsbbench.harness.runner import Resources, run_suite
+
+    overrides = {
+        "targets": targets,
+        "methods": methods,
+        "budgets": budgets,
+        "seeds": seeds,
+        "samples": samples,
+        "observations": observations,
+        "metrics": metrics,
+        "timeout": timeout,
+    }
+    chosen = choose_suite(suite, overrides, heavy)
+    resources = Resources(jobs, threads, device, precision, memory_limit, scheduler)
+    with contextlib.ExitStack() as stack:
+        folder = out or stack.enter_context(tempfile.TemporaryDirectory(prefix="dsbbench-"))
+        results, cells = run_suite(chosen, Path(folder), resources, not progress).own_tables()
+    remarked = cells[cells["message"] != ""]
+    results.attrs["messages"] = dict(zip(remarked["cell"], remarked["message"], strict=True))
+    return results
 
 
 def sample(
     target: Any,
     method: Any,
-    budget: Any = 100_000,
+    budget: Any = None,
     seed: int = 0,
-    samples: int = 2000,
+    samples: int = DEFAULT_SAMPLES,
     observation: int | None = None,
 ) -> Draws:
-    target, method = resolve_target(target), resolve_method(method)
-    observation, budget = target.value.check_observation(observation), Budget.parse(budget)
-    pair = (target.value, method.value, observation)
-    reason = obstacle(*pair) or shortfall(*pair, budget, samples)
-    if reason:
-        raise InputError(f"{method.label} cannot run on {target.label}: it {reason}")
-    trial = Trial(target, method, observation, budget, seed, samples)
-    return trial.draw(trial.train()).draws
+    """Run one method on one target in this process, and return its draws.
+
+    Raises:
+        MethodFailure: the method has no answer, or passed its budget.
+    """
+    return draws_of(checked_trial(target, method, budget, seed, samples, observation))
+
+
+def score(draws: Any, target: Any, observation: int | None = None) -> dict[str, float]:
+    """Score draws on the parameters' own scale against the target's reference.
+
+    ``draws`` is what ``sample`` returns, an array, a tensor, a DataFrame or a file's path. The
+    observation defaults to the one that ``sample`` used, else the first.
+    """
+    from dsbbench.harness.summaries import scores_of
+    from dsbbench.interop.draw_files import as_draws
+    from dsbbench.weights import effective_size
+
+    model = get_target(target)
+    draws = as_draws(draws, model.parameters)
+    reference = model.reference(observation_number(observation) or draws.observation)
+    if not reference.has_draws and (reference.log_z is None or "log_z" not in draws.info):
+        raise InputError(
+            f"{model.name} has no reference draws to score against; `dsbbench reference` builds them"
+        )
+    stated = {x: draws.info[x] for x in ("log_z", "elbo", "ess") if x in draws.info}
+    if draws.log_weights is not None:
+        stated.setdefault("ess", effective_size(draws.log_weights))
+    return scores_of(draws, reference) | stated
+
+
+def fit(target: Any, method: Any, budget: Any = None, seed: int = 0) -> "FittedSampler":
+    """Train a diffusion sampler once, to draw from it again, save it or give it new data."""
+    from dsbbench import fitted
+
+    return fitted.fit(target, method, budget=budget, seed=seed)
+
+
+def load(path: str | Path, target: Any = None) -> "FittedSampler":
+    """Open a saved sampler. One that calls a user's target as it draws needs ``target`` again."""
+    from dsbbench import fitted
+
+    return fitted.load(path, target=target)

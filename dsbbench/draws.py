@@ -20,6 +20,7 @@ class Draws:
         info: what the method reported and spent, under the metrics' names.
         notes: the method's remarks and warnings.
         diagnostics: the method's own records, such as one per IPF round.
+        observation: the number of the observation that they are conditioned on, if known.
     """
 
     values: np.ndarray
@@ -28,6 +29,7 @@ class Draws:
     info: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     diagnostics: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+    observation: int | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -30,7 +30,12 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
 
 def one_line(error: BaseException) -> str:
     """What went wrong, fit for a table cell or a terminal line."""
-    text = " ".join(str(error).split())
+    text = printable(" ".join(str(error).split()))
     if not isinstance(error, InputError | MethodFailure):
         text = f"{type(error).__name__}: {text}" if text else type(error).__name__
     return text if len(text) <= 600 else text[:599] + "…"
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelled out, so that a name cannot steer a terminal."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)

@@ -119,9 +119,9 @@ class Method(ABC):
     def scaled(self, work: int) -> tuple["Method", int]:
         """The method and the count that a time budget runs, at a given amount of work.
 
-        The harness picks ``work``, from ``minimum_budget`` upwards, to fill the time. A method whose
-        time does not follow its count, such as a network trained on stored simulations, overrides
-        this so that time grows in proportion to ``work``.
+        The harness picks ``work``, from ``minimum_budget`` upwards, to fill the time. A method
+        whose time does not follow its count, such as a network trained on stored simulations,
+        overrides this so that time grows in proportion to ``work``.
         """
         return self, work
 

@@ -89,7 +89,9 @@ def unavailable(method: Method | type[Method]) -> str | None:
 def _resolve(kind: Kind, contract: Any, given: Any) -> Entry[Any]:
     if isinstance(given, Entry):
         return given
-    spec = Spec.parse(given) if isinstance(given, str) else None
+    if isinstance(given, str):
+        given = Spec.parse(given)
+    spec = given if isinstance(given, Spec) else None
     if spec is None:
         origin = given
         name = getattr(given, "name", None) or getattr(given, "__name__", type(given).__name__)
@@ -97,23 +99,24 @@ def _resolve(kind: Kind, contract: Any, given: Any) -> Entry[Any]:
     elif spec.file is None:
         origin, label, name = load_registered(kind, spec.name), spec.name, spec.name
     else:
-        origin = load_object(spec.file, spec.name)
         label, name = f"{portable(spec.file)}::{spec.name}", f"{spec.file.name}::{spec.name}"
+        file = spec.locate(spec.file)
+        origin, spec = load_object(file, spec.name), dataclasses.replace(spec, file=file)
     typed = dict(spec.options) if spec else {}
-    value, options, defaults = _build(kind, contract, label, origin, typed)
+    value, options, defaults = _build(kind, contract, label, origin, spec or Spec(name))
     changed = {key: spell(options[key]) for key in sorted(options) if options[key] != defaults[key]}
-    typed |= {key: portable(options[key]) for key in typed if isinstance(options[key], Path)}
+    typed |= {key: portable(Path(typed[key])) for key in typed if isinstance(options[key], Path)}
     label = join(label, typed if spec else changed)
     return Entry(value, label, join(name, changed), options, origin, spec)
 
 
 def _build(
-    kind: Kind, contract: Any, label: str, origin: Any, typed: dict[str, str]
+    kind: Kind, contract: Any, label: str, origin: Any, spec: Spec
 ) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """The built object, its options' values, and their defaults."""
     wanted = "a subclass of dsbbench.Method" if kind == "method" else "a dsbbench target"
     if isinstance(origin, Target) and kind == "target":
-        if typed:
+        if spec.options:
             raise InputError(f"{label} is a finished target, so it takes no options")
         return origin, {}, {}
     factory: Any = type(origin) if isinstance(origin, Method) else origin
@@ -122,7 +125,8 @@ def _build(
         raise InputError(f"{label} is not {wanted}")
     defaults = {name: each.default for name, each in parameters_of(factory).items()}
     preset = {name: getattr(origin, name) for name in defaults} if factory is not origin else {}
-    values = parse_options(label, factory, typed) if typed or not preset else {}
+    values = parse_options(label, factory, spec.options) if spec.options or not preset else {}
+    values |= {key: spec.locate(path) for key, path in values.items() if isinstance(path, Path)}
     try:
         built = dataclasses.replace(origin, **values) if preset else factory(**values)
     except InputError:

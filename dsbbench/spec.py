@@ -12,11 +12,19 @@ _NEXT_OPTION = re.compile(r",(?=\s*[\w-]+\s*=)")
 
 @dataclass(frozen=True)
 class Spec:
-    """A parsed name. ``file`` is set for a plug-in, whose ``name`` is then the object's."""
+    """A parsed name. ``file`` is set for a plug-in, whose ``name`` is then the object's.
+
+    Attributes:
+        folder: where a relative path is looked for first: the folder of the suite that names it.
+    """
 
     name: str
     options: dict[str, str] = field(default_factory=dict)
     file: Path | None = None
+    folder: Path | None = None
+
+    def locate(self, path: Path) -> Path:
+        return self.folder / path if self.folder and (self.folder / path).exists() else path
 
     @classmethod
     def parse(cls, text: str) -> "Spec":

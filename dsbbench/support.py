@@ -106,7 +106,7 @@ class Constrained(Support):
 
 
 def as_support(given: Any, dim: int) -> Support:
-    """Read None (all of space), a NumPyro constraint, one constraint per coordinate or a Support."""
+    """Read None (all of space), a NumPyro constraint, one per coordinate, or a Support."""
     if isinstance(given, Support):
         return given
     if given is None:

@@ -29,7 +29,7 @@ def with_counter(problem: Problem, count: Callable[[int], None]) -> Problem:
 
 
 def _call_host(count: Callable[[int], None], vector: Array, *others: Array) -> Array:
-    """The identity on ``vector``. The target reads its result, so it runs just when the target does."""
+    """The identity on ``vector``. The target reads its result, so the two run together."""
 
     def on_host(batch: Any, *_: Any) -> np.ndarray:
         count(int(np.prod(batch.shape[:-1])))

@@ -13,6 +13,8 @@ from dsbbench.problem import Problem
 from dsbbench.registry import unavailable
 from dsbbench.target import Target
 
+DEFAULT_BUDGETS = {"density": Budget(100_000), "simulator": Budget(10_000)}
+
 _LACKS = {
     "density": "needs a density, and the target has no likelihood",
     "simulator": "needs a simulator, and the target has none",

@@ -108,6 +108,7 @@ class Trial:
             {name: value for name, value in info.items() if value is not None},
             tuple(dict.fromkeys(notes)),
             (*training.diagnostics, *run.diagnostics),
+            self.observation,
         )
         return Outcome(draws, training, timing)
 

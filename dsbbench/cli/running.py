@@ -1,0 +1,121 @@
+"""``dsbbench run``, ``reproduce``, ``merge`` and ``replay``."""
+
+import re
+from argparse import Namespace
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from dsbbench.cli.output import number, print_table
+from dsbbench.errors import InputError, unknown
+from dsbbench.harness import store
+from dsbbench.harness.progress import say
+from dsbbench.harness.suite import Suite, choose_suite, whole_number
+from dsbbench.metrics.catalogue import METRICS
+
+_GRID_FLAGS = ("targets", "methods", "budgets", "observations", "metrics", "seeds", "samples")
+_SUMMARY_METRICS = ("mmd", "c2st", "log_z_error", "wall_seconds")
+_LONGEST_SUMMARY = 200
+
+
+def run(options: Namespace) -> int:
+    overrides = {name: getattr(options, name) for name in (*_GRID_FLAGS, "timeout")}
+    suite = choose_suite(options.suite, overrides, options.heavy)
+    if options.first_seed is not None:
+        shift = whole_number("first-seed", options.first_seed, 0, 2**31)
+        grids = (replace(grid, seeds=[shift + s for s in grid.seeds]) for grid in suite.grids)
+        suite = replace(suite, grids=tuple(grids))
+    return _execute(suite, options)
+
+
+def reproduce(options: Namespace) -> int:
+    from dsbbench.report.reproductions import NAMES, write_reproduction
+
+    if options.name is None:
+        print_table(["reproduction", ""], NAMES.items())
+        return 0
+    if options.name not in NAMES:
+        raise unknown("reproduction", options.name, NAMES)
+    suite = choose_suite(f"reproduce-{options.name}", {"timeout": options.timeout}, options.heavy)
+    status = _execute(suite, options)
+    if not options.dry_run:
+        print(f"\n{write_reproduction(options.name, options.out)}")
+    return status
+
+
+def _execute(suite: Suite, options: Namespace) -> int:
+    """Run or preview a suite. ``options.out`` is set to the folder that it uses."""
+    from dsbbench.harness.runner import Resources, preview_suite, run_suite
+
+    out = options.out = options.out or Path("runs") / re.sub(r"[^\w-]+", "_", suite.name)
+    resources = Resources(**{name: getattr(options, name) for name in Resources.__annotations__})
+    if options.dry_run:
+        cells = preview_suite(suite, out, resources)
+        columns = ["cell", "target", "observation", "method", "budget", "budget_unit", "seed"]
+        rows = (
+            [state, *("" if row.get(x) is None else row[x] for x in (*columns, "message"))]
+            for state, row in cells
+        )
+        print_table(["state", *columns, ""], rows)
+        states = Counter(state for state, _ in cells)
+        print(f"\n{len(cells):,} cells: " + ", ".join(f"{n:,} {x}" for x, n in states.items()))
+        return 0
+    try:
+        results, cells_table = run_suite(suite, out, resources).own_tables()
+    except (KeyboardInterrupt, OSError) as stop:
+        stop.add_note(f"Finished cells are kept in {out}; run the same command again to resume.")
+        raise
+    statuses = Counter(cells_table["status"])
+    if set(statuses) == {"skipped"}:
+        raise InputError("nothing can run: every pair is skipped")
+    _print_summary(results, cells_table)
+    print(f"\n{len(cells_table):,} cells: " + ", ".join(f"{n:,} {x}" for x, n in statuses.items()))
+    print(f"The tables are in {out}; `dsbbench report {out}` builds the leaderboard.")
+    return int(not set(statuses) <= {"ok", "skipped"})
+
+
+def _print_summary(results: pd.DataFrame, cells: pd.DataFrame) -> None:
+    """Means over seeds and observations, then each different reason for a failure."""
+    keys = ["target", "method", "budget", "budget_unit"]
+    values = results[results["metric"].isin(_SUMMARY_METRICS)]
+    means = values.groupby([*keys, "metric"])["value"].mean().to_dict()
+    groups = cells.assign(ok=cells["status"] == "ok").groupby(keys)
+    tally = groups.agg(ok=("ok", "sum"), cells=("ok", "size"), floor=("floor_mmd", "mean"))
+    rows = []
+    for key, ok, count, floor in tally.head(_LONGEST_SUMMARY).itertuples():
+        mmd, *others = (number(means.get((*key, metric))) for metric in _SUMMARY_METRICS)
+        budget = f"{key[2]:g} {key[3]}".replace("e+0", "e")
+        rows.append([*key[:2], budget, f"{ok}/{count}", mmd, number(floor), *others])
+    print_table(["target", "method", "budget", "ok", "mmd", "(floor)", *_SUMMARY_METRICS[1:]], rows)
+    if len(tally) > _LONGEST_SUMMARY:
+        print(f"... and {len(tally) - _LONGEST_SUMMARY:,} more rows")
+    failed = cells[~cells["status"].isin(["ok", "skipped"])]
+    if len(failed):
+        print()
+        columns = ["status", "target", "method", "message"]
+        reasons = failed[columns].drop_duplicates().head(_LONGEST_SUMMARY)
+        print_table(columns, reasons.itertuples(index=False))
+
+
+def merge(options: Namespace) -> int:
+    cells = store.merge(options.folders, options.out, say).cells
+    print(f"{options.out} holds {len(cells):,} cells, {cells['stale'].sum():,} of them stale.")
+    return 0
+
+
+def replay(options: Namespace) -> int:
+    from dsbbench.harness.replay import replay as run_again
+
+    stored, now = run_again(options.folder, options.cell)
+    names = [name for name in METRICS if name in stored.metrics | now.metrics]
+    rows = [[name, stored.metrics.get(name, ""), now.metrics.get(name, "")] for name in names]
+    print_table(["", "stored", "replayed"], [["status", stored.status, now.status], *rows])
+    causes = ("method_version", "target_version", "reference_version", "versions", "device_name")
+    changed = [name for name in causes if stored.row[name] != now.row[name]]
+    if changed:
+        print(f"\nThese differ from the stored row, and can change values: {', '.join(changed)}.")
+    if now.row["message"]:
+        print(f"\n{now.row['message']}")
+    return int(now.status != "ok")

@@ -1,0 +1,170 @@
+"""A whole run: plan, find what is missing, compute it, and write the tables."""
+
+import contextlib
+import os
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dsbbench.errors import InputError, unknown
+from dsbbench.files.results import Tables
+from dsbbench.harness.cell import Record, Task
+from dsbbench.harness.cluster import connect
+from dsbbench.harness.devices import (
+    DEVICES,
+    PRECISIONS,
+    Hardware,
+    choose_device,
+    core_count,
+    seats_for,
+    visible_gpus,
+)
+from dsbbench.harness.local import run_locally
+from dsbbench.harness.plan import Plan, make_plan
+from dsbbench.harness.progress import Progress, say
+from dsbbench.harness.store import Store
+from dsbbench.harness.suite import Suite, whole_number
+
+_Compute = Callable[[list[Task], Store, Callable[[Record], None]], None]
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where cells run, as the user asked. The docs of ``dsbbench run`` explain each."""
+
+    jobs: Any = None
+    threads: Any = 1
+    device: str = "auto"
+    precision: str = "float32"
+    memory_limit: Any = None
+    scheduler: str | None = None
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A run's plan, and the tables of its whole folder."""
+
+    plan: Plan
+    tables: Tables
+
+    def own_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The run's own rows of results.csv and cells.csv, under the names that it gave them."""
+        frames = []
+        for frame in (self.tables.results, self.tables.cells):
+            own = frame[frame["cell"].isin(self.plan.cells)].reset_index(drop=True)
+            for column in ("suite", "target", "method"):
+                names = {cell.id: cell.row[column] for cell in self.plan.cells.values()}
+                own[column] = own["cell"].map(names)
+            frames.append(own)
+        return frames[0], frames[1]
+
+
+def run_suite(
+    suite: Suite, out: Path, resources: Resources, quiet: bool = False, work: int | None = None
+) -> Finished:
+    """Compute the cells that ``out`` lacks. Whatever stops it, finished cells stay stored."""
+    tell = (lambda _: None) if quiet else say
+    store = Store(out, say)
+    with _engine(resources, tell) as (hardware, compute):
+        plan = make_plan(suite, hardware)
+        store.create()
+        store.make_current(cell.row for cell in plan.cells.values())
+        _store_skips(plan, store, tell)
+        tasks = [replace(task, work=work) for task in _missing(plan, store)]
+        count = sum(len(task.cells) for task in tasks)
+        done = len(plan.cells) - len(plan.skipped) - count
+        tell(f"{count:,} cells to run, {done:,} already done, {len(plan.skipped):,} skipped.")
+        progress = Progress(count, quiet)
+
+        def finish(record: Record) -> None:
+            store.save(record)
+            progress.advance(record)
+
+        try:
+            compute(tasks, store, finish)
+        except BaseException:
+            # The first error is the one to report, though a full disk will raise again here.
+            with contextlib.suppress(OSError):
+                store.write_tables()
+            raise
+        finally:
+            progress.close()
+    return Finished(plan, store.write_tables())
+
+
+def preview_suite(
+    suite: Suite, out: Path, resources: Resources
+) -> list[tuple[str, dict[str, Any]]]:
+    """Each cell's row, with what a run would do about it. Nothing is written."""
+    stored = Store(out, say).records()
+    with _engine(resources, say) as (hardware, _):
+        plan = make_plan(suite, hardware)
+    skipped = {record.id: record.row for record in plan.skipped}
+    states = {x: "done" if record.status == "ok" else "retry" for x, record in stored.items()}
+    return [
+        ("skip", skipped[x]) if x in skipped else (states.get(x, "to do"), cell.row)
+        for x, cell in plan.cells.items()
+    ]
+
+
+def _missing(plan: Plan, store: Store) -> Iterator[Task]:
+    for task in plan.tasks:
+        cells = tuple(cell for cell in task.cells if store.done(cell.id) is None)
+        if cells:
+            yield replace(task, cells=cells)
+
+
+def _store_skips(plan: Plan, store: Store, tell: Callable[[str], None]) -> None:
+    stored = store.records() if plan.skipped else {}
+    lines = {}
+    for record in plan.skipped:
+        row = record.row
+        if record.id not in stored or stored[record.id].row["message"] != row["message"]:
+            store.save(record)
+        lines[f"Skipping {row['method']} on {row['target']}: it {row['message']}."] = None
+    for line in lines:
+        tell(line)
+
+
+@contextlib.contextmanager
+def _engine(
+    resources: Resources, tell: Callable[[str], None]
+) -> Iterator[tuple[Hardware, _Compute]]:
+    """Check the resources, and give the hardware with the function that computes on it."""
+    # Planning starts JAX in this process, which must leave a GPU's memory to the workers.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if resources.device not in DEVICES:
+        raise unknown("device", str(resources.device), DEVICES)
+    if resources.precision not in PRECISIONS:
+        raise InputError(f"precision must be float32 or float64, not {resources.precision!r}")
+    threads = whole_number("threads", resources.threads, 1, 1024)
+    jobs = None if resources.jobs is None else whole_number("jobs", resources.jobs, 1, 1024)
+    limit = None if resources.memory_limit is None else _bytes(resources.memory_limit)
+    wants_gpu = resources.device != "cpu"
+    if resources.scheduler is not None:
+        if jobs is not None:
+            raise InputError("with a scheduler, its workers set the number of jobs")
+        with connect(resources.scheduler, tell) as cluster:
+            device = choose_device(resources.device, wants_gpu and cluster.has_gpus())
+            remote = Hardware(device, threads, resources.precision)
+            yield remote, lambda tasks, _, finish: cluster.run(tasks, remote, limit, finish)
+        return
+    gpus = visible_gpus() if wants_gpu else ()
+    hardware = Hardware(choose_device(resources.device, bool(gpus)), threads, resources.precision)
+    seats = seats_for(hardware, jobs, gpus)
+    if len(seats) * threads > core_count():
+        tell(
+            f"{len(seats) * threads} threads share {core_count()} cores, so times will be too long."
+        )
+    yield hardware, lambda tasks, store, finish: run_locally(tasks, seats, limit, store, finish)
+
+
+def _bytes(given: Any) -> int:
+    found = re.fullmatch(r"(\d+\.?\d*)\s*(?:([mg])i?b?)?", str(given).strip().lower())
+    if found is None or float(found[1]) == 0:
+        raise InputError(f"a memory limit is a size such as 1500MB or 4GB, not {given!r}")
+    return int(float(found[1]) * (2**30 if found[2] == "g" else 2**20))

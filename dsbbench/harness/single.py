@@ -1,0 +1,40 @@
+"""One target and one method in the caller's own process, with the checks of a planned cell."""
+
+from typing import Any
+
+from dsbbench.budget import Budget
+from dsbbench.draws import Draws
+from dsbbench.errors import InputError
+from dsbbench.harness.pairing import DEFAULT_BUDGETS, obstacle, shortfall, track_of
+from dsbbench.harness.parcel import open_target
+from dsbbench.harness.suite import MOST_CELLS, MOST_SAMPLES, whole_number
+from dsbbench.harness.time_budget import fill_time
+from dsbbench.harness.trial import Trial
+from dsbbench.registry import resolve_method
+
+
+def checked_trial(
+    target: Any, method: Any, budget: Any, seed: Any, samples: Any, observation: Any
+) -> Trial:
+    """The trial that these describe. No budget means the track's default."""
+    seed = whole_number("seed", seed, 0, 2**32 - 1)
+    samples = whole_number("samples", samples, 1, MOST_SAMPLES)
+    budget = None if budget is None else Budget.parse(budget)
+    target, method = open_target(target), resolve_method(method)
+    observation = target.value.check_observation(observation_number(observation))
+    budget = budget or DEFAULT_BUDGETS[track_of(target.value, method.value)]
+    pair = (target.value, method.value, observation)
+    reason = obstacle(*pair) or shortfall(*pair, budget, samples)
+    if reason:
+        raise InputError(f"{method.label} cannot run on {target.label}: it {reason}")
+    return Trial(target, method, observation, budget, seed, samples)
+
+
+def observation_number(given: Any) -> int | None:
+    return None if given is None else whole_number("an observation", given, 1, MOST_CELLS)
+
+
+def draws_of(trial: Trial) -> Draws:
+    if trial.budget.timed:
+        return fill_time(trial, None, lambda: None).outcome.draws
+    return trial.draw(trial.train()).draws
