@@ -24,13 +24,14 @@ Dim = Annotated[int, Option("Number of coordinates.", at_least=2, at_most=1000)]
 
 # The share of a component's draws that count as far from it.
 FAR = 1e-3
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29)
 
 
 def gmm9() -> DensityTarget:
     """Nine equal normal components of variance 0.3, on the grid {−5, 0, 5}².
 
     The modes are nine sd apart, so a local chain stays in one and a reverse-KL fit collapses onto
-    one. Methods start from N(0, 5² I); from N(0, I), as in some papers, the corners are rarely seen.
+    one. Methods start from N(0, 5² I), which covers them all.
     """
     axis, variance = np.array([-5.0, 0.0, 5.0]), 0.3
     constant = -math.log(9 * 2 * math.pi * variance)
@@ -42,7 +43,8 @@ def gmm9() -> DensityTarget:
         return constant + jnp.sum(top + jnp.log(sum(jnp.exp(term - top) for term in terms)))
 
     centres = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(9, 2)
-    mixture = _Mixture(centres, np.full(9, 1 / 9), _normal(math.sqrt(variance)))
+    equal = np.full(9, 1 / 9)
+    mixture = _Mixture(centres, equal, _normal(math.sqrt(variance)), masses=equal)
     return mixture.target("gmm9", log_density, start_sd=5.0)
 
 
@@ -198,14 +200,13 @@ class _Mixture:
 
     def _measure_parts(self) -> np.ndarray:
         """Each part's mass, by quasi-Monte Carlo. Overlap moves it from the component's weight."""
-        from scipy.stats import qmc
-
         count, dim = self.centres.shape
         # Beyond this, components overlap by less than the rule's own error.
-        if dim > 10:
+        if dim > len(_PRIMES):
             return self.weights
         size = 2**12 if count > 10 else 2**15
-        offsets = self.component.quantile(qmc.Sobol(dim, scramble=False).random(size) + 0.5 / size)
+        lattice = np.outer(np.arange(1, size + 1), np.sqrt(_PRIMES[:dim])) % 1
+        offsets = self.component.quantile(lattice)
         parts = (self._assign(centre + offsets) for centre in self.centres)
         masses = self.weights @ np.array([np.bincount(p[p >= 0], minlength=count) for p in parts])
         return masses / masses.sum()
