@@ -1,12 +1,7 @@
-"""The contract of a target: a model on the parameters' own scale, and its reference.
+"""The kinds of target: a density, a prior with a simulator, and a law of joint draws."""
 
-Constraints are handled here, once: ``problem`` moves the model to unconstrained coordinates.
-"""
-
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -14,110 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dsbbench.adapt import adapt_density, adapt_sampler, adapt_simulator
 from dsbbench.budget import Track
 from dsbbench.errors import InputError
-from dsbbench.problem import DensityProblem, Law, Problem, SimulatorProblem
+from dsbbench.problem import Law, Problem, SimulatorProblem
 from dsbbench.reference import Reference
-from dsbbench.support import Support, as_support
+from dsbbench.support import Support
+from dsbbench.target_base import Target
+from dsbbench.tensors import is_tensor
+from dsbbench.views import as_key
 
-
-class Target(ABC):
-    """What the harness needs of any target. Observations count from 1; a density has None.
-
-    Attributes:
-        tracks: the tracks that it is on, its own first.
-        counted: whether its calls pass through the host, which then counts them.
-    """
-
-    tracks: tuple[Track, ...]
-    counted = False
-
-    def __init__(
-        self, name: str, dim: int, support: Any, parameters: Sequence[str] | None, family: str
-    ) -> None:
-        if not isinstance(name, str) or not name.strip():
-            raise InputError(f"a target's name must be text, not {name!r}")
-        if not isinstance(dim, Integral) or dim < 1:
-            raise InputError(f"{name}: dim must be a whole number from 1, not {dim!r}")
-        self.name = name
-        self.dim = int(dim)
-        self.family = family
-        self.support: Support = as_support(support, self.dim)
-        self.parameters = tuple(parameters or (f"x{i + 1}" for i in range(self.dim)))
-        if len(set(self.parameters)) != self.dim or len(self.parameters) != self.dim:
-            raise InputError(f"{name}: parameters must be {dim} different names")
-        self._problems: dict[tuple[Track, int | None], Problem] = {}
-        self._references: dict[int | None, Reference] = {}
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self.name}, dim {self.dim}>"
-
-    @property
-    def observation_numbers(self) -> tuple[int | None, ...]:
-        return (None,)
-
-    @property
-    def log_z(self) -> float | None:
-        """The log normalising constant (at the first observation), where it is known."""
-        return self.reference().log_z
-
-    def check_observation(self, observation: int | None) -> int | None:
-        """The observation's number, where None means the first."""
-        numbers = self.observation_numbers
-        if observation is None or (numbers == (None,) and observation == 1):
-            return numbers[0]
-        if observation not in numbers:
-            have = "no observations" if numbers == (None,) else f"observations 1 to {len(numbers)}"
-            raise InputError(f"{self.name} has {have}, so there is no observation {observation}")
-        return observation
-
-    def reference(self, observation: int | None = None) -> Reference:
-        observation = self.check_observation(observation)
-        if observation not in self._references:
-            self._references[observation] = self._make_reference(observation)
-        return self._references[observation]
-
-    def use_reference(self, reference: Reference, observation: int | None = None) -> None:
-        """Attach a reference that was built after the target was."""
-        self._references[self.check_observation(observation)] = reference
-
-    def problem(self, track: Track, observation: int | None = None) -> Problem:
-        """What a method on ``track`` sees. It is built once, so that compilations are reused."""
-        if track not in self.tracks:
-            raise InputError(f"{self.name} is not on the {track} track")
-        place = (track, self.check_observation(observation))
-        if place not in self._problems:
-            self._problems[place] = self._make_problem(*place)
-        return self._problems[place]
-
-    @abstractmethod
-    def offers(self, track: Track) -> frozenset[str]:
-        """Which of ``"gradient"`` and ``"prior"`` a method on ``track`` can have."""
-
-    @abstractmethod
-    def _make_reference(self, observation: int | None) -> Reference: ...
-
-    @abstractmethod
-    def _make_problem(self, track: Track, observation: int | None) -> Problem: ...
-
-    def _density_problem(self, log_density: Callable[[Array], Any], initial: Law) -> DensityProblem:
-        def unconstrained(z: Array) -> Array:
-            value = _evaluate(log_density, self.support.constrain(z)) + self.support.log_jacobian(z)
-            return jnp.where(jnp.isnan(value), -jnp.inf, value).astype(z.dtype)
-
-        return DensityProblem(self.support.free_dim, unconstrained, initial, self.counted)
-
-    def _on_own_scale(self, log_density: Callable[[Array], Any], x: Any) -> Array:
-        def at(point: Array) -> Array:
-            inside = self.support.contains(point)
-            centre = self.support.constrain(jnp.zeros(self.support.free_dim))
-            value = _evaluate(log_density, jnp.where(inside, point, centre))
-            return jnp.where(inside, value, -jnp.inf)
-
-        x = jnp.asarray(x, float)
-        if x.shape[-1:] != (self.dim,):
-            raise InputError(f"{self.name} has {self.dim} parameters, but x has shape {x.shape}")
-        return jnp.vectorize(at, signature="(d)->()")(x)
+__all__ = [
+    "DensityTarget",
+    "JointTarget",
+    "ObservedTarget",
+    "SimulatorTarget",
+    "Target",
+    "joint_of",
+]
 
 
 class DensityTarget(Target):
@@ -125,6 +34,7 @@ class DensityTarget(Target):
 
     Args:
         log_density: log γ of one point, a vector of length ``dim`` on the parameters' own scale.
+            A NumPy or torch function runs on the host, where its calls are counted.
         log_z: log ∫ γ, if known.
         sample: ``(key, n) -> rows`` of exact draws, if they can be had.
         support: a NumPyro constraint, or one per coordinate. The default is the prior's support,
@@ -138,7 +48,6 @@ class DensityTarget(Target):
     """
 
     tracks = ("density",)
-    differentiable = True
 
     def __init__(
         self,
@@ -155,23 +64,31 @@ class DensityTarget(Target):
         reference: Reference | None = None,
         family: str = "user",
     ) -> None:
-        if support is None:
-            support = getattr(prior, "support", None)
+        if support is None and _is_distribution(prior):
+            support = prior.support
         super().__init__(name, dim, support, parameters, family)
         if prior is not None and initial is not None:
             raise InputError(f"{name}: give prior or initial, not both")
-        self._log_density = log_density
         self._has_prior = prior is not None
-        self._initial = _as_law(initial if prior is None else prior, self.support)
+        self._initial = _as_law(name, initial if prior is None else prior, self.support)
+        examples = self._examples(self._initial)
+        adapted = adapt_density(f"{name}: log_density", log_density, self.dim, examples)
+        self._log_density = adapted.function
+        self.counted, self.differentiable = adapted.on_host, adapted.differentiable
         known = log_z is not None or sample is not None
         self._reference = reference or Reference(
             "exact" if known else "none",
             log_z=None if log_z is None else float(log_z),
-            sample=sample,
+            sample=None if sample is None else adapt_sampler(f"{name}: sample", sample),
         )
 
-    def log_density(self, x: Any) -> Array:
-        """log γ on the parameters' own scale, of one point or of each row; −inf off the support."""
+    def log_density(self, x: Any) -> Any:
+        """log γ on the parameters' own scale, of one point or of each row; −inf off the support.
+
+        A tensor gives a tensor, with autograd.
+        """
+        if is_tensor(x):
+            return self.torch.log_density(x)
         return self._on_own_scale(self._log_density, x)
 
     def offers(self, track: Track) -> frozenset[str]:
@@ -182,7 +99,7 @@ class DensityTarget(Target):
         return self._reference
 
     def _make_problem(self, track: Track, observation: int | None) -> Problem:
-        return self._density_problem(self._log_density, self._initial)
+        return self._density_problem(self._log_density, self._initial, self.counted)
 
 
 class ObservedTarget(Target):
@@ -228,7 +145,9 @@ class SimulatorTarget(ObservedTarget):
 
     Args:
         prior: a NumPyro distribution.
-        simulate: ``(key, x) -> y`` for one x. A run that fails returns NaN.
+        simulate: ``(key, x) -> y`` for one x. A run that fails returns NaN. A NumPy or torch
+            function runs on the host, where its calls are counted. In place of the key it gets a
+            NumPy Generator, and the global generators are seeded for it.
         observations: one per row.
         log_likelihood: ``(x, y) -> log g(y | x)`` for one x and one y, a flat vector.
         parameters: a name for each coordinate.
@@ -250,14 +169,15 @@ class SimulatorTarget(ObservedTarget):
         reference: Callable[[int], Reference] | None = None,
         family: str = "user",
     ) -> None:
-        if not hasattr(prior, "log_prob") or not callable(getattr(prior, "shape", None)):
+        if not _is_distribution(prior):
             raise InputError(f"{name}: prior must be a NumPyro distribution")
         super().__init__(name, int(np.prod(prior.shape())), prior.support, parameters, family)
         self.tracks = ("simulator",) if log_likelihood is None else ("simulator", "density")
         self.prior = prior
-        self.log_likelihood = log_likelihood
-        self._simulate = simulate
         law = Law.of(prior, self.support)
+        examples = self._examples(law)
+        simulator = adapt_simulator(f"{name}: simulate", simulate, self.dim, examples)
+        self._simulate, self.counted = simulator.function, simulator.on_host
 
         def simulate_at(key: Array, z: Array) -> Array:
             return self.simulate(key, self.support.constrain(z))
@@ -267,14 +187,34 @@ class SimulatorTarget(ObservedTarget):
             law.dim, data.size, law, simulate_at, joint_of(law, simulate_at), counted=self.counted
         )
         self._observe(observations, problem, reference)
+        self.log_likelihood, self._likelihood_on_host = log_likelihood, False
+        if log_likelihood is not None:
+            label, y = f"{name}: log_likelihood", self.observations[0]
+            adapted = adapt_density(label, log_likelihood, self.dim, examples, y)
+            self.log_likelihood, self.differentiable = adapted.function, adapted.differentiable
+            self._likelihood_on_host = adapted.on_host
+            self.counted |= adapted.on_host
 
-    def simulate(self, key: Array, x: Any) -> Array:
-        """One y, as a flat vector, for one x on the parameters' own scale."""
+    def simulate(self, key: Any, x: Any) -> Any:
+        """A flat y for one x, or one for each row, on the parameters' own scale.
+
+        ``key`` is a JAX key or an integer seed. A tensor gives a tensor, with autograd.
+        """
+        if is_tensor(x):
+            return self.torch.simulate(key, x)
+        key, x = as_key(key), jnp.asarray(x, float)
+        if x.ndim > 2 or x.shape[-1:] != (self.dim,):
+            raise InputError(f"{self.name} has {self.dim} parameters, but x has shape {x.shape}")
+        if x.ndim == 2:
+            rows = jnp.arange(len(x))
+            return jax.vmap(lambda i, row: self.simulate(jax.random.fold_in(key, i), row))(rows, x)
         with jax.default_matmul_precision("highest"):
-            return jnp.ravel(jnp.asarray(self._simulate(key, jnp.asarray(x, float)), float))
+            return jnp.ravel(jnp.asarray(self._simulate(key, x), float))
 
-    def log_density(self, x: Any, observation: int | None = None) -> Array:
+    def log_density(self, x: Any, observation: int | None = None) -> Any:
         """log prior + log likelihood on the parameters' own scale, of one point or of each row."""
+        if is_tensor(x):
+            return self.torch.log_density(x, observation)
         return self._on_own_scale(self._log_joint(observation), x)
 
     def offers(self, track: Track) -> frozenset[str]:
@@ -292,7 +232,8 @@ class SimulatorTarget(ObservedTarget):
 
     def _make_problem(self, track: Track, observation: int | None) -> Problem:
         if track == "density":
-            return self._density_problem(self._log_joint(observation), self._simulator.initial)
+            log_joint, prior = self._log_joint(observation), self._simulator.initial
+            return self._density_problem(log_joint, prior, self._likelihood_on_host)
         return super()._make_problem(track, observation)
 
 
@@ -338,16 +279,13 @@ def joint_of(
     return simulate_joint
 
 
-def _as_law(given: Any, support: Support) -> Law:
+def _is_distribution(given: Any) -> bool:
+    return hasattr(given, "log_prob") and callable(getattr(given, "shape", None))
+
+
+def _as_law(name: str, given: Any, support: Support) -> Law:
     if given is None:
         return Law.normal(support.free_dim)
+    if not (isinstance(given, Law) or _is_distribution(given)):
+        raise InputError(f"{name}: prior or initial must be a NumPyro distribution")
     return given if isinstance(given, Law) else Law.of(given, support)
-
-
-def _evaluate(log_density: Callable[[Array], Any], x: Array) -> Array:
-    # GPUs otherwise round the factors of a float32 product to 10 bits.
-    with jax.default_matmul_precision("highest"):
-        value = jnp.asarray(log_density(x))
-    if value.size != 1:
-        raise InputError(f"log_density must return one number per point, not shape {value.shape}")
-    return value.reshape(())
