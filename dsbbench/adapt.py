@@ -47,7 +47,7 @@ _LARGEST_SEED_ARRAY = 4
 
 @dataclass(frozen=True)
 class HostOnly:
-    """A density that is known to need the host, with the ways of calling it that are worth a try."""
+    """A density that is known to need the host, with the ways to call it that are worth a try."""
 
     candidates: Sequence[Density]
 

@@ -181,7 +181,7 @@ class SimulatorView(_ProblemView):
 
 
 class TargetView:
-    """A target outside any cell, on the parameters' own scale. In torch, autograd passes through."""
+    """A target outside any cell, on the parameters' own scale. In torch, autograd works."""
 
     def __init__(self, library: str, target: Any) -> None:
         self.dim = target.dim
