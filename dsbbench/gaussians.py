@@ -1,0 +1,135 @@
+"""Gaussians and their mixtures, as fitted laws and as changes of coordinates.
+
+Both are named tuples of arrays, so they pass through ``jit``. A ``scale`` is a vector of standard
+deviations or a lower triangular factor of the covariance.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import solve_triangular
+from scipy.special import logsumexp
+
+LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+
+
+class Gaussian(NamedTuple):
+    """The law of x = mean + scale z, for standard normal z. Methods take one point or rows.
+
+    Attributes:
+        inverse: the inverse of ``scale``.
+        log_det: the log determinant of ``scale``.
+    """
+
+    mean: Any
+    scale: Any
+    inverse: Any
+    log_det: Any
+
+    @classmethod
+    def of(cls, mean: Any, scale: Any) -> "Gaussian":
+        """From host arrays, where ``scale`` is a vector or any square root of the covariance."""
+        mean, scale = np.asarray(mean, float), np.asarray(scale, float)
+        if scale.ndim == 1:
+            return cls(*_in_precision(mean, scale, 1 / scale, np.log(scale).sum()))
+        upper = np.linalg.qr(scale.T, mode="r")
+        lower = upper.T * np.sign(np.diag(upper))
+        inverse = solve_triangular(lower, np.eye(len(mean)), lower=True)
+        return cls(*_in_precision(mean, lower, inverse, np.log(np.diag(lower)).sum()))
+
+    def to_whitened(self, x: Array) -> Array:
+        return _times(x - self.mean, self.inverse)
+
+    def from_whitened(self, z: Array) -> Array:
+        return self.mean + _times(z, self.scale)
+
+    def sample(self, key: Array, n: int) -> Array:
+        return self.from_whitened(jax.random.normal(key, (n, len(self.mean))))
+
+    def log_prob(self, x: Array) -> Array:
+        squares = jnp.sum(self.to_whitened(x) ** 2, axis=-1)
+        return -squares / 2 - self.log_det - len(self.mean) * LOG_ROOT_TAU
+
+
+class Mixture(NamedTuple):
+    """Weighted Gaussians. Each array of ``parts`` has a leading axis over the components.
+
+    The number of components is a power of two, made up with ones of zero weight, so that few
+    programs are compiled.
+    """
+
+    log_weights: Any
+    parts: Gaussian
+
+    @classmethod
+    def of(cls, gaussians: list[Gaussian], log_weights: Any = (0.0,)) -> "Mixture":
+        spare = 2 ** math.ceil(math.log2(len(gaussians))) - len(gaussians)
+        padded = np.concatenate([log_weights - logsumexp(log_weights), np.full(spare, -np.inf)])
+        fields = zip(*gaussians, *gaussians[:1] * spare, strict=True)
+        return cls(*_in_precision(padded), Gaussian(*map(np.stack, fields)))
+
+    @property
+    def size(self) -> int:
+        """The number of components that have weight. Not for use under ``jit``."""
+        return int(np.isfinite(self.log_weights).sum())
+
+    def part(self, index: Any) -> Gaussian:
+        return Gaussian(*(field[index] for field in self.parts))
+
+    def moments(self) -> Gaussian:
+        """The Gaussian with the same mean and covariance, or variances. Not under ``jit``."""
+        if self.size == 1:
+            return self.part(0)
+        weights = np.exp(np.asarray(self.log_weights, float))
+        means, scales = np.asarray(self.parts.mean, float), np.asarray(self.parts.scale, float)
+        mean = weights @ means
+        if scales.ndim == 2:
+            return Gaussian.of(mean, np.sqrt(weights @ (scales**2 + (means - mean) ** 2)))
+        roots = np.concatenate([scales, (means - mean)[..., None]], axis=2)
+        return Gaussian.of(mean, np.hstack(list(np.sqrt(weights)[:, None, None] * roots)))
+
+    def choose(self, key: Array, n: int) -> Array:
+        """``n`` components, drawn by weight, as one-hot rows."""
+        count = len(self.log_weights)
+        if count == 1:
+            return jnp.ones((n, 1))
+        return jax.nn.one_hot(
+            jax.random.choice(key, count, (n,), p=jnp.exp(self.log_weights)), count
+        )
+
+    def from_whitened(self, z: Array, chosen: Array) -> Array:
+        """Each row of ``z``, carried out of the whitened coordinates of its chosen component."""
+        if len(self.log_weights) == 1:
+            return self.part(0).from_whitened(z)
+        with jax.default_matmul_precision("highest"):
+            mean = chosen @ self.parts.mean
+            if self.parts.scale.ndim == 2:
+                return mean + z * (chosen @ self.parts.scale)
+            return mean + jnp.einsum("nc,nj,cij->ni", chosen, z, self.parts.scale)
+
+    def sample(self, key: Array, n: int) -> Array:
+        choice_key, noise_key = jax.random.split(key)
+        z = jax.random.normal(noise_key, (n, self.parts.mean.shape[1]))
+        return self.from_whitened(z, self.choose(choice_key, n))
+
+    def log_prob(self, x: Array) -> Array:
+        """Of one point or of each row."""
+        if len(self.log_weights) == 1:
+            return self.part(0).log_prob(x)
+        each = jax.vmap(lambda part, log_weight: part.log_prob(x) + log_weight)
+        return jax.nn.logsumexp(each(self.parts, self.log_weights), axis=0)
+
+
+def _times(rows: Array, factor: Array) -> Array:
+    if factor.ndim == 1:
+        return rows * factor
+    # GPUs otherwise round the factors, and draws would not match their density.
+    return jnp.matmul(rows, factor.T, precision="highest")
+
+
+def _in_precision(*arrays: Any) -> list[np.ndarray]:
+    return [np.asarray(each, jax.dtypes.canonicalize_dtype(float)) for each in arrays]

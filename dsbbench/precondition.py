@@ -1,0 +1,144 @@
+"""Variational fits that any method may start from or whiten with. Each charges the run.
+
+``fit_gaussian`` fits one Gaussian by reverse KL, which sits on one mode of a multimodal target.
+``has_collapsed`` notices that. ``fit_mixture`` is the automatic rule: it looks for modes first, and
+uses as many Gaussians as raise the ELBO. None spends more than the ``evaluations`` that it is given.
+"""
+
+from typing import Literal
+
+import numpy as np
+
+from dsbbench.errors import MethodFailure
+from dsbbench.gaussians import Gaussian, Mixture
+from dsbbench.method import Run
+from dsbbench.modes import Survey, grow, scout_cost, survey
+from dsbbench.problem import DensityProblem
+from dsbbench.randomness import numpy_rng
+from dsbbench.variational import Fits, climb, fewest_pairs, make_plan
+
+__all__ = [
+    "Gaussian",
+    "Kind",
+    "Mixture",
+    "fit_gaussian",
+    "fit_mixture",
+    "has_collapsed",
+    "initial_gaussian",
+    "least_evaluations",
+]
+
+Kind = Literal["diagonal", "full"]
+
+LARGEST_FULL_DIM = 2048
+_FEWEST_STEPS = 12
+_FEWEST_SCOUTS = 4
+_MOST_UNSEEN = 0.2
+
+
+def least_evaluations(dim: int, kind: Kind) -> int:
+    """The fewest with which ``fit_gaussian`` can fit this kind."""
+    return 2 * fewest_pairs(dim, kind == "full") * _FEWEST_STEPS
+
+
+def initial_gaussian(problem: DensityProblem) -> Gaussian:
+    """The diagonal Gaussian with the initial law's centre and width. It is free."""
+    return Gaussian.of(problem.initial.location, problem.initial.scale)
+
+
+def fit_gaussian(problem: DensityProblem, run: Run, kind: Kind, evaluations: int) -> Gaussian:
+    """The Gaussian that maximises the ELBO, from the initial law's centre.
+
+    Given fewer than ``least_evaluations``, it says so and falls back: from ``full`` to
+    ``diagonal``, and from that to the initial law's Gaussian.
+    """
+    if evaluations < least_evaluations(problem.dim, kind):
+        run.note(f"{evaluations:,} evaluations are too few to fit a {kind} Gaussian")
+        if kind == "full":
+            return fit_gaussian(problem, run, "diagonal", evaluations)
+        return initial_gaussian(problem)
+    start = Fits(problem.initial.location[None], 0.25 * problem.initial.scale[None])
+    return _fit_one(problem, run, start, kind == "full", evaluations).gaussians()[0]
+
+
+def has_collapsed(problem: DensityProblem, run: Run, fit: Gaussian, evaluations: int) -> bool:
+    """Whether fits from other starts find modes, with 1% of the mass or more, outside ``fit``."""
+    found = _look_for_modes(problem, run, evaluations)
+    if found is None or (len(found.log_masses) == 1 and found.unseen == 0):
+        return False
+    own = Fits(np.asarray(fit.mean, float)[None], np.asarray(fit.scale, float)[None])
+    outside = np.sum(own.whiten(found.modes.mean)[0] ** 2, axis=1) > 9
+    masses = np.exp(found.log_masses - found.log_masses.max())
+    return found.unseen > _MOST_UNSEEN or bool(masses[outside].sum() > 0.01 * masses.sum())
+
+
+def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Mixture:
+    """A Gaussian on each mode, split further wherever that raises the ELBO.
+
+    Where the search keeps finding new modes, any mixture would miss most of them, so the answer is
+    one wide Gaussian over all that were found. Covariances are full if that is affordable.
+    """
+    stop = run.remaining - evaluations
+    full = problem.dim <= LARGEST_FULL_DIM and evaluations >= least_evaluations(problem.dim, "full")
+    if evaluations < least_evaluations(problem.dim, "diagonal"):
+        return Mixture.of([initial_gaussian(problem)])
+    spare = evaluations - least_evaluations(problem.dim, "full" if full else "diagonal")
+    found = _look_for_modes(problem, run, spare // 2)
+    if found is not None and found.unseen > _MOST_UNSEEN:
+        run.note("the target has more modes than the search could list; the fit is one wide law")
+        return Mixture.of([_cover(problem, found.scouts)])
+    if found is not None and len(found.log_masses) > 1:
+        fits, log_masses = found.modes, found.log_masses
+    else:
+        start = Fits(problem.initial.location[None], 0.25 * problem.initial.scale[None])
+        share = _single_share(problem.dim, full, run.remaining - stop)
+        fits = _fit_one(problem, run, start if found is None else found.modes, full, share)
+        log_masses = np.zeros(1)
+    if problem.dim**2 <= 2**13 or len(log_masses) > 1:
+        fits, log_masses = grow(problem, run, fits, log_masses, run.remaining - stop)
+    return Mixture.of(fits.gaussians(), log_masses)
+
+
+def _single_share(dim: int, full: bool, available: int) -> int:
+    """What one Gaussian gets: enough to make its own noise negligible, or a fair part."""
+    least = least_evaluations(dim, "full" if full else "diagonal")
+    return min(
+        available,
+        max(4 * least, min(available // 4 if dim < 20 else available, 1000 * dim)),
+        200_000,
+    )
+
+
+def _fit_one(problem: DensityProblem, run: Run, start: Fits, full: bool, evaluations: int) -> Fits:
+    if full and not start.full:
+        start = Fits(start.mean, np.diag(start.scale[0])[None])
+    pairs = fewest_pairs(problem.dim, full)
+    # A full step factorises a d × d matrix, so large problems take few steps of many points.
+    most = max(_FEWEST_STEPS, min(60, 20_000 // problem.dim)) if full else 400
+    steps = min(evaluations // (2 * pairs), most)
+    plan = make_plan(steps - steps // 2, steps // 2, pairs, evaluations)
+    fits, elbo = climb(problem, run, numpy_rng(run.next_key()), start, plan)
+    if not np.isfinite(elbo[0]):
+        tried = 2 * sum(pairs for _, pairs in plan)
+        raise MethodFailure(f"the log density was not finite at any of {tried:,} points tried")
+    return fits
+
+
+def _look_for_modes(problem: DensityProblem, run: Run, evaluations: int) -> Survey | None:
+    dim = problem.dim
+    full = dim <= 64 and evaluations >= 32 * scout_cost(dim, True)
+    starts = min(evaluations // scout_cost(dim, full), max(4096 // dim, 32))
+    if starts < _FEWEST_SCOUTS:
+        run.note("the budget is too small to look for other modes")
+        return None
+    # Powers of two keep down the shapes for which the initial law is compiled.
+    found = survey(problem, run, 2 ** int(np.log2(starts)), full)
+    return found if np.isfinite(found.log_masses[0]) else None
+
+
+def _cover(problem: DensityProblem, scouts: Fits) -> Gaussian:
+    """The scouts' joint moments, with the initial law counted as two more of them."""
+    variances = np.sum(scouts.scale**2, axis=2) if scouts.full else scouts.scale**2
+    means = np.vstack([scouts.mean, *[problem.initial.location] * 2])
+    variances = np.vstack([variances, *[problem.initial.scale**2] * 2])
+    return Gaussian.of(means.mean(axis=0), np.sqrt(means.var(axis=0) + variances.mean(axis=0)))
