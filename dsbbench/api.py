@@ -106,7 +106,7 @@ def score(draws: Any, target: Any, observation: int | None = None) -> dict[str, 
     reference = model.reference(observation_number(observation) or draws.observation)
     if not reference.has_draws and (reference.log_z is None or "log_z" not in draws.info):
         raise InputError(
-            f"{model.name} has no reference draws to score against; `dsbbench reference` builds them"
+            f"{model.name} has no reference to score against; `dsbbench reference` builds one"
         )
     stated = {x: draws.info[x] for x in ("log_z", "elbo", "ess") if x in draws.info}
     if draws.log_weights is not None:

@@ -1,0 +1,53 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+env:
+  # PyPI's torch for Linux is the CUDA build, several GB. To install the CPU build instead, set
+  # the repository variable TORCH_CPU_INDEX to the address of PyTorch's index of CPU wheels.
+  PIP_EXTRA_INDEX_URL: ${{ vars.TORCH_CPU_INDEX }}
+
+jobs:
+  checks:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+          cache: pip
+          cache-dependency-path: constraints.txt
+      - run: bash .ci/run
+      - name: Show the gate's verdicts
+        if: always()
+        run: test ! -f runs/ci/comparison.md || cat runs/ci/comparison.md >> "$GITHUB_STEP_SUMMARY"
+
+  # Times mean nothing across machines, so base and head run one after the other on one runner.
+  speed:
+    if: github.event_name == 'pull_request'
+    runs-on: ubuntu-latest
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          ref: ${{ github.event.pull_request.base.sha }}
+          path: base
+      - uses: actions/checkout@v4
+        with:
+          path: head
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make -C base bench
+      - run: make -C head bench
+      - run: head/.venv/bin/dsbbench compare base/runs/bench.json head/runs/bench.json --out .
+      - name: Show the verdicts
+        if: always()
+        run: test ! -f comparison.md || cat comparison.md >> "$GITHUB_STEP_SUMMARY"
