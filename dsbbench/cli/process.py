@@ -3,7 +3,7 @@
 import os
 import sys
 
-from dsbbench.harness.devices import Hardware, Seat, choose_device, visible_gpus
+from dsbbench.harness.devices import Hardware, Seat, choose_device, dispatch_inline, visible_gpus
 
 
 def prepare_jax(device: str, precision: str = "float32") -> None:
@@ -12,3 +12,12 @@ def prepare_jax(device: str, precision: str = "float32") -> None:
     seat = Seat(Hardware(choose_device(device, has_gpu), 1, precision))
     if "jax" not in sys.modules:
         os.environ.update(seat.environment())
+        dispatch_inline()
+
+
+def plan_on_the_cpu() -> None:
+    """Keep a process that only plans and watches off the GPUs, without hiding them from workers."""
+    if "jax" not in sys.modules:
+        import jax
+
+        jax.config.update("jax_platforms", "cpu")

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from dsbbench.cli.output import number, print_table
+from dsbbench.cli.process import plan_on_the_cpu
 from dsbbench.errors import InputError, unknown
 from dsbbench.harness import store
 from dsbbench.harness.progress import say
@@ -47,6 +48,7 @@ def reproduce(options: Namespace) -> int:
 
 def _execute(suite: Suite, options: Namespace) -> int:
     """Run or preview a suite. ``options.out`` is set to the folder that it uses."""
+    plan_on_the_cpu()
     from dsbbench.harness.runner import Resources, preview_suite, run_suite
 
     out = options.out = options.out or Path("runs") / re.sub(r"[^\w-]+", "_", suite.name)

@@ -1,6 +1,8 @@
 """Wall time with JAX's tracing and compilation told apart from the work itself."""
 
+import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,50 +25,58 @@ class Timing:
 
 
 def timed(phase: Callable[[], T]) -> tuple[T, Timing]:
-    """Run ``phase`` and stop the clock once the device has finished what it returned."""
-    spans: list[tuple[float, float]] = []
-    events: list[str] = []
-
-    def on_span(event: str, start_time: float, end_time: float, **_: Any) -> None:
-        if event.startswith("/jax/core/compile/"):
-            spans.append((start_time, end_time))
-            events.append(event)
-
-    def on_event(event: str, **_: Any) -> None:
-        events.append(event)
-
-    monitoring.register_event_time_span_listener(on_span)
-    monitoring.register_event_listener(on_event)
+    """Run ``phase`` and stop the clock once the device has finished its work."""
+    watch = _CompileWatch()
+    monitoring.register_scalar_listener(watch.enter)
+    monitoring.register_event_duration_secs_listener(watch.leave)
+    monitoring.register_event_listener(watch.count)
     try:
         start = time.perf_counter()
         value = phase()
         _wait_for_device()
         elapsed = time.perf_counter() - start
     finally:
-        monitoring.unregister_event_time_span_listener(on_span)
-        monitoring.unregister_event_listener(on_event)
-    compiling = min(_covered(spans), elapsed)
-    return value, Timing(
-        working=elapsed - compiling,
-        compiling=compiling,
-        programs=events.count("/jax/core/compile/backend_compile_duration"),
-        cache_hits=events.count("/jax/compilation_cache/cache_hits"),
-    )
+        monitoring.unregister_scalar_listener(watch.enter)
+        monitoring.unregister_event_duration_listener(watch.leave)
+        monitoring.unregister_event_listener(watch.count)
+    return value, Timing(elapsed - watch.seconds, watch.seconds, watch.programs, watch.cache_hits)
+
+
+class _CompileWatch:
+    """Listens as JAX enters and leaves its tracing, lowering and compiling, which nest."""
+
+    def __init__(self) -> None:
+        self.seconds, self.programs, self.cache_hits = 0.0, 0, 0
+        self._thread, self._depth, self._entered = threading.get_ident(), 0, 0.0
+
+    def enter(self, event: str, value: float, **_: Any) -> None:
+        if self._is_ours(event):
+            if self._depth == 0:
+                # Work that was dispatched earlier would otherwise pass as compile time.
+                _wait_for_device()
+                self._entered = time.perf_counter()
+            self._depth += 1
+
+    def leave(self, event: str, duration_secs: float, **_: Any) -> None:
+        if self._is_ours(event):
+            self._depth -= 1
+            self.programs += event.endswith("/backend_compile_duration")
+            if self._depth == 0:
+                self.seconds += time.perf_counter() - self._entered
+
+    def count(self, event: str, **_: Any) -> None:
+        self.cache_hits += event == "/jax/compilation_cache/cache_hits"
+
+    def _is_ours(self, event: str) -> bool:
+        return event.startswith("/jax/core/compile/") and threading.get_ident() == self._thread
 
 
 def _wait_for_device() -> None:
     # Every live array, since a state may hide its own in objects that are not pytrees.
-    jax.block_until_ready([array for array in jax.live_arrays() if not array.is_deleted()])
-    jax.effects_barrier()
+    for array in jax.live_arrays():
+        # An array of a run that failed earlier holds that run's error for as long as it lives.
+        with contextlib.suppress(RuntimeError, ValueError):
+            array.block_until_ready()
     torch = sys.modules.get("torch")
     if torch is not None and torch.cuda.is_initialized():
         torch.cuda.synchronize()
-
-
-def _covered(spans: list[tuple[float, float]]) -> float:
-    """The length of the spans' union: the traces of nested functions overlap."""
-    total, reached = 0.0, float("-inf")
-    for start, end in sorted(spans):
-        total += max(0.0, end - max(start, reached))
-        reached = max(reached, end)
-    return total

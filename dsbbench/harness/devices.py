@@ -60,7 +60,7 @@ class Seat:
         if hardware.device == "cpu":
             variables |= {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
         else:
-            # Naming the platform makes JAX fail if it is absent. Host callbacks need the CPU too.
+            # Host callbacks need the CPU platform too.
             variables["JAX_PLATFORMS"] = "cuda,cpu"
         if self.gpu is not None:
             variables["CUDA_VISIBLE_DEVICES"] = self.gpu
@@ -77,13 +77,22 @@ def jax_defaults() -> dict[str, str]:
     wanted = {
         # JAX otherwise takes three quarters of a GPU at once, and torch finds no room.
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
-        "JAX_CPU_ENABLE_ASYNC_DISPATCH": "false",
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     cache_folder = compilation_folder() / processor
     if _writable(cache_folder):
         wanted["JAX_COMPILATION_CACHE_DIR"] = str(cache_folder)
     return {name: os.environ.get(name, value) for name, value in wanted.items()}
+
+
+def dispatch_inline() -> None:
+    """Run CPU programs on the calling thread. It takes effect only before JAX's first operation.
+
+    A host callback hands work to XLA's pool, and would wait for ever if it held the only thread.
+    """
+    import jax
+
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def _writable(folder: Path) -> bool:

@@ -26,11 +26,12 @@ def main() -> None:
         pickle.dump(event, events)
         events.flush()
 
-    from dsbbench.harness.devices import claim_cores
+    from dsbbench.harness.devices import claim_cores, dispatch_inline
 
     seat = pickle.load(tasks)
     # Before JAX starts its threads, which inherit the cores.
     claim_cores(seat.hardware.threads)
+    dispatch_inline()
     from dsbbench.harness.execute import Executor
 
     executor = Executor(seat, send)

@@ -101,7 +101,7 @@ def test_compilation_is_told_apart_from_work():
     first, second = (clock.timed(lambda: double(np.ones(3)))[1] for _ in range(2))
     assert (first.programs, second.programs, second.compiling) == (1, 0, 0)
     assert first.compiling > 0
-    assert clock._covered([(0, 4), (1, 2), (3, 5), (7, 8)]) == 6
+    assert first.working > 0
 
 
 def trial_that_takes(seconds_at, budget):
