@@ -99,12 +99,18 @@ def finish(progress: Progress) -> tuple[Params, float]:
     return progress.averaged, last
 
 
+def fast_key(key: Array) -> Array:
+    """The same seed for Philox, which a CPU compiles and runs much faster than Threefry."""
+    return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl="philox4x32")
+
+
 @eqx.filter_jit
 def _advance(
     loss: Loss, progress: Progress, data: Any, key: Array, schedule: Schedule, updates: Array
 ) -> Progress:
     # On one flat vector the optimiser is a few fused loops, not several for each leaf.
     flat, unravel = ravel_pytree(progress.params)
+    key = fast_key(key)
 
     def update(_: Array, now: Any) -> Any:
         value, gradient = jax.value_and_grad(loss)(
