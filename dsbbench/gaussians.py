@@ -5,6 +5,7 @@ deviations or a lower triangular factor of the covariance.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -101,27 +102,36 @@ class Mixture(NamedTuple):
             jax.random.choice(key, count, (n,), p=jnp.exp(self.log_weights)), count
         )
 
-    def from_whitened(self, z: Array, chosen: Array) -> Array:
-        """Each row of ``z``, carried out of the whitened coordinates of its chosen component."""
+    def carrier(self, chosen: Array) -> Callable[[Array], Array]:
+        """The map that carries each row out of the whitened coordinates of its chosen component."""
         if len(self.log_weights) == 1:
-            return self.part(0).from_whitened(z)
-        with jax.default_matmul_precision("highest"):
-            mean = chosen @ self.parts.mean
-            if self.parts.scale.ndim == 2:
-                return mean + z * (chosen @ self.parts.scale)
-            return mean + jnp.einsum("nc,nj,cij->ni", chosen, z, self.parts.scale)
+            return self.part(0).from_whitened
+        index = jnp.argmax(chosen, axis=1)
+        mean, scale = jnp.asarray(self.parts.mean)[index], jnp.asarray(self.parts.scale)[index]
+        if scale.ndim == 2:
+            return lambda z: mean + scale * z
+        return lambda z: mean + jnp.sum(scale * z[:, None], axis=2)
 
     def sample(self, key: Array, n: int) -> Array:
         choice_key, noise_key = jax.random.split(key)
         z = jax.random.normal(noise_key, (n, self.parts.mean.shape[1]))
-        return self.from_whitened(z, self.choose(choice_key, n))
+        return self.carrier(self.choose(choice_key, n))(z)
 
     def log_prob(self, x: Array) -> Array:
         """Of one point or of each row."""
-        if len(self.log_weights) == 1:
+        mean, _, inverse, log_det = self.parts
+        count, dim = mean.shape
+        if count == 1:
             return self.part(0).log_prob(x)
-        each = jax.vmap(lambda part, log_weight: part.log_prob(x) + log_weight)
-        return jax.nn.logsumexp(each(self.parts, self.log_weights), axis=0)
+        # Components lie on the last axis, and one product whitens for them all: far faster on a CPU.
+        if inverse.ndim == 2:
+            white = (x[..., None] - mean.T) * inverse.T
+        else:
+            stacked = jnp.swapaxes(inverse, 0, 1).reshape(dim * count, dim)
+            offsets = jnp.sum(inverse * (mean - mean[0])[:, None], axis=2).T
+            white = _times(x - mean[0], stacked).reshape(*x.shape, count) - offsets
+        heights = self.log_weights - log_det - dim * LOG_ROOT_TAU
+        return jax.nn.logsumexp(heights - jnp.sum(white**2, axis=-2) / 2, axis=-1)
 
 
 def _times(rows: Array, factor: Array) -> Array:

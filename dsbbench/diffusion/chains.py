@@ -1,0 +1,222 @@
+"""Controlled chains from noise to a target, and their importance weights (Heng et al., section 5).
+
+A path picks a component of the fitted reference ν and moves in that component's whitened
+coordinates, where the reference process ends in N(0, I). The paper's Φ is then γ / ν, and with
+ν = N(0, I) everything is as printed.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dsbbench.diffusion import sde
+from dsbbench.diffusion.controls import control, moments
+from dsbbench.diffusion.networks import Activation, Params, as_float
+from dsbbench.diffusion.training import fast_key
+from dsbbench.gaussians import Mixture
+from dsbbench.problem import DensityProblem
+
+Loss = Literal["kl", "stl", "adjoint", "log-variance"]
+
+_LARGEST_SCORE = 100.0
+
+
+class Chain(NamedTuple):
+    """The reference process: z′ = decay z + √variance ε, from N(0, first) to N(0, last).
+
+    ``clock`` is each step's middle, on the networks' time scale: √(t / T), with the target at 0.
+    """
+
+    clock: Any
+    decay: Any
+    variance: Any
+    first: Any
+    last: Any
+
+    @classmethod
+    def of(cls, decay: np.ndarray, variance: np.ndarray, first: float) -> "Chain":
+        last = first
+        for a, added in zip(decay, variance, strict=True):
+            last = a * a * last + added
+        clock = 1 - (np.arange(len(decay)) + 0.5) / len(decay)
+        return cls(*map(as_float, (clock, decay, variance, first, last)))
+
+
+def step_lengths(horizon: float, steps: int) -> np.ndarray:
+    """In the order that a sampler takes them: the shortest last, at the target's end."""
+    return np.diff(sde.time_grid(horizon, steps))[::-1]
+
+
+def stationary_chain(horizon: float, steps: int, euler: bool = False) -> Chain:
+    """dZ = −Z/2 dt + dW from N(0, I), by exact steps or by Euler–Maruyama's."""
+    lengths = step_lengths(horizon, steps)
+    if euler:
+        return Chain.of(1 - lengths / 2, lengths, 1.0)
+    return Chain.of(np.exp(-lengths / 2), -np.expm1(-lengths), 1.0)
+
+
+class Model(eqx.Module):
+    """All that a batch of paths depends on, apart from the networks' weights."""
+
+    problem: DensityProblem
+    reference: Mixture
+    chain: Chain
+    activation: Activation
+    batch: int
+
+
+class Paths(NamedTuple):
+    """A batch of paths.
+
+    Attributes:
+        chosen: each one's component of the reference, one-hot.
+        states: the start of each step, on the first axis.
+        kicks: the noise that each step added.
+        end: Z_T, in whitened coordinates.
+        cost: the log density of each path under the sampler over that under the process it is
+            compared with, or a loss's stand-in for it.
+    """
+
+    chosen: Array
+    states: Array
+    kicks: Array
+    end: Array
+    cost: Array
+
+
+def simulate(
+    model: Model,
+    backward: Params,
+    key: Array,
+    loss: Loss | None = None,
+    forward: Params | None = None,
+    previous: Params | None = None,
+) -> Paths:
+    """Paths of z′ = a z + σ² u(z) + σ ε, the sampler's SDE in discrete time.
+
+    The cost is measured against the reference process, the ``forward`` kernels of a bridge, or its
+    ``previous`` sampler. With the target's score in ``backward``, each step is one evaluation.
+    """
+    chain, shape = model.chain, (model.batch, model.problem.dim)
+    choice_key, noise_key = jax.random.split(key)
+    chosen = model.reference.choose(choice_key, model.batch)
+    noise = normal(noise_key, (len(chain.clock) + 1, *shape))
+    carry_out = model.reference.carrier(chosen)
+    drift = control(backward, chosen, model.activation)
+    frozen = control(jax.lax.stop_gradient(backward), chosen, model.activation)
+    other = forward or previous
+    rival = None if other is None else control(other, chosen, model.activation)
+
+    # Recomputing the hidden layers is faster than storing them.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def move(z: Array, score: Array | None, inputs: Any) -> tuple[Array, Array, Array]:
+        a, variance, noise, now, rival_now = inputs
+        sd = jnp.sqrt(variance)
+        u = drift(now, jax.lax.stop_gradient(z) if loss == "adjoint" else z, score)
+        kick = jnp.exp(now.log_noise) * noise
+        stride = sd * u + kick
+        if loss == "log-variance":
+            stride = jax.lax.stop_gradient(stride)
+        after = a * z + sd * stride
+        if loss == "stl":
+            held = jax.lax.stop_gradient(now)
+            cost = log_ratio(stride, sd * frozen(held, z, score), held.log_noise)
+        elif loss in ("kl", "adjoint"):
+            # The stochastic integral has mean zero, so these losses leave it out.
+            cost = (variance * u**2 + kick**2 - noise**2) / 2 - now.log_noise
+        else:
+            cost = log_ratio(stride, sd * u, now.log_noise)
+        if rival is not None:
+            seen, at = (stride, z) if forward is None else (sd * z - a * stride, after)
+            cost -= log_ratio(seen, sd * rival(rival_now, at, None), rival_now.log_noise)
+        return after, cost, sd * kick
+
+    def step(carry: tuple[Array, Array], inputs: Any) -> Any:
+        z, total = carry
+        # The score stays outside the checkpoint, or the backward pass would evaluate it again.
+        score = _score(model, carry_out, z) if "score" in backward else None
+        after, cost, kick = move(z, score, inputs)
+        return (after, total + cost), (z, kick)
+
+    rival_moments = None if other is None else moments(other, chain.clock)
+    inputs = (chain.decay, chain.variance, noise[1:], moments(backward, chain.clock), rival_moments)
+    start = jnp.sqrt(chain.first) * noise[0]
+    (end, cost), (states, kicks) = jax.lax.scan(step, (start, jnp.zeros(shape)), inputs)
+    return Paths(chosen, states, kicks, end, cost.sum(axis=1))
+
+
+def log_phi(model: Model, chosen: Array, z: Array) -> Array:
+    """log Φ of each row, for one evaluation. Its gradient is zero where the target's is not finite."""
+    held = jax.lax.stop_gradient(z)
+    values, slope = _log_phi_and_slope(model, model.reference.carrier(chosen), held)
+    # Euler–Maruyama's reference does not end exactly in N(0, I).
+    last = model.chain.last
+    return values + jnp.sum(slope * (z - held) + (z**2 * (1 / last - 1) + jnp.log(last)) / 2, axis=1)
+
+
+def log_weights(model: Model, paths: Paths) -> Array:
+    """log Φ(Z_T) less each path's cost. The mean weight is Z, whatever the networks."""
+    return log_phi(model, paths.chosen, paths.end) - paths.cost
+
+
+def objective(loss: Loss, log_weights: Array) -> Array:
+    """The loss of a batch. Paths off the support are left out; if most are, it is NaN."""
+    sound = jnp.isfinite(log_weights)
+    values = jnp.where(sound, log_weights, 0)
+    mean = values.sum() / sound.sum()
+    if loss == "log-variance":
+        # The value stays the KL's, for the diagnostics; the gradient is the variance's.
+        spread = jnp.sum(jnp.where(sound, values - mean, 0) ** 2) / sound.sum() / 2
+        mean = jax.lax.stop_gradient(mean + spread) - spread
+    return jnp.where(2 * sound.sum() > len(sound), -mean, jnp.nan)
+
+
+def reverse_kl(backward: Params, data: tuple[Model, Loss, Params | None], key: Array) -> Array:
+    """KL(Q | P) − log Z. Given forward kernels F, P is p ⊗ F in place of the noising process."""
+    model, loss, forward = data
+    return objective(loss, log_weights(model, simulate(model, backward, key, loss, forward)))
+
+
+@eqx.filter_jit
+def draw(model: Model, backward: Params, forward: Params | None, key: Array) -> tuple[Array, Array]:
+    """One batch of Z_T in the target's coordinates, and its log weights."""
+    paths = simulate(model, backward, fast_key(key), None, forward)
+    return model.reference.carrier(paths.chosen)(paths.end), log_weights(model, paths)
+
+
+def log_ratio(stride: Array, shift: Array, log_noise: Array) -> Array:
+    """log N(stride; shift, e^(2 log_noise)) − log N(stride; 0, 1), in each coordinate."""
+    return (stride**2 - ((stride - shift) * jnp.exp(-log_noise)) ** 2) / 2 - log_noise
+
+
+def normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """Standard normal noise, drawn flat: XLA is slow to compile a draw of several axes."""
+    return jax.random.normal(key, (math.prod(shape),)).reshape(shape)
+
+
+def _log_phi_and_slope(
+    model: Model, carry_out: Callable[[Array], Array], z: Array
+) -> tuple[Array, Array]:
+    reference = model.reference
+
+    def at(z: Array) -> Array:
+        x = carry_out(z)
+        single = len(reference.log_weights) == 1
+        log_nu = sde.log_normal(z) - reference.parts.log_det if single else reference.log_prob(x)
+        return jax.vmap(model.problem.log_density)(x) - log_nu
+
+    values, pull_back = jax.vjp(at, z)
+    (slope,) = pull_back(jnp.ones_like(values))
+    return values, jnp.where(jnp.isfinite(slope), slope, 0)
+
+
+def _score(model: Model, carry_out: Callable[[Array], Array], z: Array) -> Array:
+    slope = _log_phi_and_slope(model, carry_out, jax.lax.stop_gradient(z))[1]
+    return jnp.clip(slope, -_LARGEST_SCORE, _LARGEST_SCORE)

@@ -1,0 +1,59 @@
+"""The learned part of a step: u(t, z) = MLP(t, z) + g(t) z + h(t) ∇log Φ(z), and a noise scale.
+
+The gains g and h and the noise's scale are one number per coordinate and time. All start at zero.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dsbbench.diffusion import networks
+from dsbbench.diffusion.networks import TIME_FEATURES, Activation, Params, as_float
+
+
+class Moment(NamedTuple):
+    """What a control needs of one time. It is computed once per step, not per particle."""
+
+    shifts: tuple[Array, ...]
+    gain: Array
+    score_gain: Array
+    log_noise: Array
+
+
+def init_control(
+    key: Array, dim: int, components: int, width: int, *, score: bool, learn_noise: bool
+) -> Params:
+    """Two hidden layers, told which of the reference's ``components`` a path is in."""
+    context = components if components > 1 else 0
+    wanted = {"linear": True, "score": score, "noise": learn_noise}
+    gains = {name: as_float(np.zeros((TIME_FEATURES, dim))) for name in wanted if wanted[name]}
+    return {"network": networks.init_network(key, dim, dim, width=width, context=context), **gains}
+
+
+def moments(params: Params, clock: Array) -> Moment:
+    """The control at one time of the clock, or at each."""
+    features = networks.time_features(clock)
+    gain = features @ params["linear"]
+    score_gain, log_noise = (
+        features @ params[name] if name in params else jnp.zeros_like(gain)
+        for name in ("score", "noise")
+    )
+    return Moment(networks.embed(params["network"], clock), gain, score_gain, 0.1 * log_noise)
+
+
+def control(
+    params: Params, chosen: Array, activation: Activation
+) -> Callable[[Moment, Array, Array | None], Array]:
+    """u as a function of a moment, the rows z and their scores, for the ``chosen`` components."""
+    network = params["network"]
+    own = networks.embed_context(network, chosen) if chosen.shape[1] > 1 else None
+
+    def u(now: Moment, z: Array, score: Array | None) -> Array:
+        shifts = now.shifts if own is None else tuple(map(jnp.add, now.shifts, own))
+        value = networks.apply(network, z, shifts, activation) + now.gain * z
+        return value if score is None else value + now.score_gain * score
+
+    return u
