@@ -43,7 +43,7 @@ def lgcp() -> DensityTarget:
         from .references.unimodal import write_unimodal
 
         fit = _variational_fit(counts)
-        write_unimodal(target, path, effort, fit=fit, draws=2000, precision=0.04)
+        write_unimodal(target, path, effort, fit=fit, draws=2000, thinning=6, precision=0.03)
 
     target = ComputedTarget(
         "lgcp",

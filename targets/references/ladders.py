@@ -1,7 +1,8 @@
 """Non-reversible parallel tempering (Syed et al. 2022): the general builder's draws."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -10,20 +11,20 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp, softmax
 
-from dsbbench.problem import DensityProblem
+from dsbbench.problem import DensityProblem, Law
 from dsbbench.randomness import numpy_rng
 
 from .agreement import CHAINS, Estimate, Mixing
 from .moves import covariance_root, log_ratio, move
-from .particles import start
+from .particles import population, start
 
 _METHOD = "parallel tempering"
-_TUNING_ROUNDS = 8
-_MOST_RUNGS = 64
+_FEWEST_RUNGS, _MOST_RUNGS = 8, 64
+_FREEDOM = 8
 
 
 class _Ladders(NamedTuple):
-    """CHAINS independent ladders with one tuning. The initial law, at β = 0, is not a rung."""
+    """CHAINS independent ladders with one tuning. The base, at β = 0, is not a rung."""
 
     points: Any
     betas: Any
@@ -44,19 +45,59 @@ class _Tally(NamedTuple):
     downward: Any
 
 
-class _Runner:
-    """The ladders between compiled stretches of sweeps."""
+class _Base(eqx.Module):
+    """The law at β = 0: the initial law, with a share of it replaced by a Student-t fit.
 
-    def __init__(self, problem: DensityProblem, gradient: bool, key: Array, pool: int) -> None:
-        self._problem, self._gradient, self._sweeps = problem, gradient, 0
-        start_key, self._key = jax.random.split(key)
-        points, ratios = start(problem, start_key, pool)
-        points, rungs = points[np.isfinite(ratios)], 8
+    A fit shortens the ladder where the target is far from the initial law (Surjanovic et al. 2022).
+    """
+
+    initial: Law
+    share: np.ndarray
+    centre: np.ndarray
+    root: np.ndarray
+    inverse_root: np.ndarray
+
+    @classmethod
+    def of(cls, initial: Law, rows: np.ndarray, share: float) -> "_Base":
+        root = covariance_root(rows)
+        return cls(initial, np.array(share), rows.mean(axis=0), root, np.linalg.inv(root))
+
+    def sample(self, key: Array, n: int) -> Array:
+        initial_key, choice_key, fit_key = jax.random.split(key, 3)
+        noise = jax.random.normal(fit_key, (n, _FREEDOM + len(self.centre)))
+        spread = jnp.sqrt(jnp.mean(noise[:, :_FREEDOM] ** 2, axis=1, keepdims=True))
+        fitted = self.centre + (noise[:, _FREEDOM:] / spread) @ self.root.T
+        chosen = jax.random.uniform(choice_key, (n, 1)) < self.share
+        return jnp.where(chosen, fitted, self.initial.sample(initial_key, n))
+
+    def log_prob(self, z: Array) -> Array:
+        power = (_FREEDOM + len(z)) / 2
+        constant = math.lgamma(power) - math.lgamma(_FREEDOM / 2)
+        fitted = (
+            constant
+            - len(z) / 2 * math.log(_FREEDOM * math.pi)
+            - jnp.sum(jnp.log(jnp.diag(self.root)))
+            - power * jnp.log1p(jnp.sum((self.inverse_root @ (z - self.centre)) ** 2) / _FREEDOM)
+        )
+        return jnp.logaddexp(
+            jnp.log(self.share) + fitted, jnp.log1p(-self.share) + self.initial.log_prob(z)
+        )
+
+
+class _Runner:
+    """The ladders between compiled stretches of sweeps. They start among ``rows``."""
+
+    def __init__(
+        self, problem: DensityProblem, gradient: bool, key: Array, rows: np.ndarray, fit: float
+    ) -> None:
+        self._problem = replace(problem, initial=cast(Law, _Base.of(problem.initial, rows, fit)))
+        self._gradient, self._key, self._sweeps = gradient, key, 0
+        self.barrier = math.inf
         self.ladders = _Ladders(
-            numpy_rng(start_key).choice(points, (rungs, CHAINS)),
-            np.geomspace(1e-3, 1, rungs),
-            np.array([covariance_root(points)] * rungs),
-            np.full(rungs, -1.0),
+            numpy_rng(key).choice(rows, (_FEWEST_RUNGS, CHAINS)),
+            np.geomspace(0.05 if fit else 1e-3, 1, _FEWEST_RUNGS),
+            np.array([covariance_root(rows)] * _FEWEST_RUNGS),
+            np.full(_FEWEST_RUNGS, -1.0),
         )
 
     def run(self, draws: int, thinning: int, *, tuning: bool = False) -> tuple[np.ndarray, _Tally]:
@@ -81,6 +122,7 @@ class _Runner:
         points, betas, _, log_steps = self.ladders
         crowded = grow and tally.rejected.mean() > 0.5 and len(betas) < _MOST_RUNGS
         barrier = np.cumsum([0, *(tally.rejected + 0.01)])
+        self.barrier = tally.rejected.sum()
         marks = np.linspace(0, barrier[-1], len(betas) * (2 if crowded else 1) + 1)[1:]
         log_betas = np.interp(marks, barrier, np.log([betas[0] / 30, *betas]))
         nearest = np.abs(log_betas[:, None] - np.log(betas)).argmin(axis=1)
@@ -94,9 +136,7 @@ def run_parallel_tempering(
     problem: DensityProblem, gradient: bool, key: Array, length: int, effort: float
 ) -> Estimate:
     """Draws that are nearly independent, ``length`` from each ladder, or a MethodFailure."""
-    runner = _Runner(problem, gradient, key, pool=4096 * max(1, round(8 * effort)))
-    for done in range(_TUNING_ROUNDS):
-        runner.tune(1 + done // 3, grow=done in (2, 4, 6))
+    runner = _warm_up(problem, gradient, key, effort)
     thinning, limit = 2, max(32, round(128 * effort))
     # Short runs find the thinning cheaply. Each run that falls short is more warm-up for the next.
     for draws in sorted({min(64, length), length}):
@@ -111,6 +151,20 @@ def run_parallel_tempering(
     return Estimate(
         _METHOD, points, None, float(log_z), error, mixing.diagnostics(thinning) | diagnostics
     )
+
+
+def _warm_up(problem: DensityProblem, gradient: bool, key: Array, effort: float) -> _Runner:
+    """Find the modes from the initial law alone; then use a fit, if it halves the barrier."""
+    start_key, plain_key, fitted_key = jax.random.split(key, 3)
+    rows, ratios = start(problem, start_key, population(effort))
+    plain = _Runner(problem, gradient, plain_key, rows[np.isfinite(ratios)], fit=0.0)
+    for done in range(8):
+        plain.tune(1 + done // 3, grow=done in (2, 5))
+    rows = plain.run(max(32, problem.dim // 2), 2)[0].reshape(-1, problem.dim)
+    fitted = _Runner(problem, gradient, fitted_key, rows, fit=0.8)
+    for done in range(4):
+        fitted.tune(1, grow=done == 2)
+    return fitted if fitted.barrier < plain.barrier / 2 else plain
 
 
 @eqx.filter_jit

@@ -24,12 +24,17 @@ _MOST_STAGES = 400
 
 def run_smc(problem: DensityProblem, gradient: bool, key: Array, effort: float) -> Estimate:
     """Run with more and more moves per stage, until the islands agree on log Z."""
-    size = max(128, round(1024 * effort))
+    size = population(effort) // _ISLANDS
     for moves in (4, 12, 36):
         estimate = _temper(problem, gradient, jax.random.fold_in(key, moves), size, moves)
         if estimate.log_z_se < 1.3 / math.sqrt(size):
             break
     return estimate
+
+
+def population(effort: float) -> int:
+    """How many draws of the initial law to search with."""
+    return _ISLANDS * int(np.clip(1024 * effort, 128, 4096))
 
 
 def start(problem: DensityProblem, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -83,8 +88,8 @@ def _temper(problem: DensityProblem, gradient: bool, key: Array, size: int, move
                 {"particles": len(points), "stages": stage, "moves": moves},
             )
     raise MethodFailure(
-        f"SMC did not converge: after {_MOST_STAGES} stages it had reached β = {beta:.2g}; check "
-        f"that the density has a finite integral, then {ADVICE}"
+        f"SMC did not converge in {_MOST_STAGES} stages; check that the density has a finite "
+        f"integral, then {ADVICE}"
     )
 
 

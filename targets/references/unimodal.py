@@ -44,6 +44,7 @@ def write_unimodal(
     change: Change | None = None,
     fit: tuple[np.ndarray, np.ndarray] | None = None,
     draws: int = EXACT_DRAWS,
+    thinning: int = 2,
     precision: float = 0.003,
 ) -> None:
     """Compute and store the reference. JAX must be in float64.
@@ -52,6 +53,7 @@ def write_unimodal(
         change: maps coordinates that are easier to sample to the target's unconstrained ones, and
             gives its log Jacobian.
         fit: a mean and a covariance in those easier coordinates. Pilot chains find them otherwise.
+        thinning: the moves between draws on the first try.
         precision: the standard error that each direction's log Z aims at, at an effort of 1.
     """
     sampler = _Sampler(target.problem("density"), change, key_for("reference", target.name))
@@ -59,7 +61,7 @@ def write_unimodal(
         sampler.find_fit()
     else:
         sampler.use_fit(fit[0], np.linalg.cholesky(fit[1]))
-    thinning, length = 2, draws_per_chain(draws, effort)
+    length = draws_per_chain(draws, effort)
     sampler.chains(1, 40, tuning=True)
     while not (mixing := Mixing.of(chains := sampler.chains(length, thinning))).good:
         thinning = mixing.next_thinning(thinning, max(32, round(128 * effort)), "HMC")
