@@ -1,6 +1,7 @@
 """The errors that reach users as one line, without a traceback."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
@@ -30,8 +31,12 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
 
 def one_line(error: BaseException) -> str:
     """What went wrong, fit for a table cell or a terminal line."""
-    text = printable(" ".join(str(error).split()))
-    if not isinstance(error, InputError | MethodFailure):
+    # XLA wraps what a host callback raises in a long traceback, which ends with the cause.
+    inner = re.search(
+        r"error calling callback.*\n  File [^\n]*\n(?:[\w.]*\.)?(.+)", str(error), re.DOTALL
+    )
+    text = printable(" ".join((inner[1] if inner else str(error)).split()))
+    if not (inner or isinstance(error, InputError | MethodFailure)):
         text = f"{type(error).__name__}: {text}" if text else type(error).__name__
     return text if len(text) <= 600 else text[:599] + "…"
 
