@@ -6,6 +6,7 @@ This happens once, as the target is built, so every later call is one that a met
 import hashlib
 import pickle
 import random
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -82,7 +83,7 @@ def adapt_density(
         shapes = [_vector(dim), *(_vector(each.size) for each in data)]
         try:
             _trace(lambda *values: one_number(function(*values)), shapes, repeats=1)
-            return Adapted(function, differentiable=_has_gradient(function, shapes))
+            return Adapted(function, differentiable=has_gradient(function, shapes))
         except Exception as error:
             errors.append(error)
         candidates = [NumpyDensity(function), *(TorchDensity(function, t) for t in tensor_kinds())]
@@ -208,7 +209,8 @@ def _global_states() -> bytes:
     return pickle.dumps([*states, torch and torch.get_rng_state().numpy().tobytes()])
 
 
-def _has_gradient(function: Any, shapes: list[Any]) -> bool:
+def has_gradient(function: Any, shapes: list[Any]) -> bool:
+    """Whether JAX can differentiate a scalar function in reverse mode."""
     try:
         jax.eval_shape(jax.grad(lambda *values: one_number(function(*values)) * 1.0), *shapes)
     except (ValueError, NotImplementedError):
@@ -227,7 +229,9 @@ def _jax_steps(call: Callable[[], Any]) -> tuple[list[Any], Any]:
         except Exception as error:
             outcome.append(error)
 
-    return jax.make_jaxpr(recorded)().eqns, outcome[0]
+    # Most attempts pass the wrong kind of input, and what they warn of is no concern of the user's.
+    with warnings.catch_warnings(action="ignore"):
+        return jax.make_jaxpr(recorded)().eqns, outcome[0]
 
 
 def _tried_density(density: Density, rows: np.ndarray, data: list[np.ndarray]) -> Density:

@@ -83,7 +83,7 @@ class Table:
 
     def is_text(self, column: int) -> bool:
         """Whether it holds words and no number."""
-        if self.columns[column].dtype.kind in "biuf":
+        if self.columns[column].dtype.kind in "biufc":
             return False
         cells = self.texts(column)
         return not any(map(is_number, cells)) and not all(map(is_missing, cells))

@@ -81,7 +81,7 @@ def check_output_path(path: Path | str) -> None:
 
 
 def write_draws(draws: Draws, path: Path | str) -> None:
-    """A column per parameter, and ``log_weight`` if weighted, in the format that the suffix names."""
+    """A column per parameter, and ``log_weight`` if weighted, in the format of the suffix."""
     check_output_path(path)
     suffix, buffer = Path(path).suffix.lower(), io.BytesIO()
     names, columns = _columns(draws)
