@@ -30,6 +30,10 @@ class Target(ABC):
         counted: whether its calls pass through the host, which then counts them.
     """
 
+    name: str
+    dim: int
+    family: str
+    parameters: tuple[str, ...]
     tracks: tuple[Track, ...]
     counted = False
 

@@ -35,7 +35,8 @@ def view_of(library: str, problem: Problem) -> "DensityView | SimulatorView":
 def as_key(seed: Any) -> Array:
     """A JAX key as it is, or the one for an integer."""
     if isinstance(seed, Integral) and 0 <= int(seed) < 2**64:
-        return jax.random.wrap_key_data(np.array(divmod(int(seed), 2**32), np.uint32))
+        words: Any = np.array(divmod(int(seed), 2**32), np.uint32)
+        return jax.random.wrap_key_data(words)
     if isinstance(seed, jax.Array | np.ndarray):
         return jnp.asarray(seed)
     raise InputError(f"a seed must be a whole number from 0 or a JAX key, not {seed!r}")

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -90,7 +91,7 @@ def _labels(table: Table, column: int) -> np.ndarray:
     for row, word in enumerate(words):
         if is_missing(word) and word not in ("none", "-"):
             raise table.error(row, column, "the label is missing")
-    classes: list[float] | list[str] = words
+    classes: list[Any] = words
     if all(map(is_number, words)):
         classes = table.numbers(column).tolist()
     elif all(word in _ANSWERS or word in ("0", "1") for word in words):
