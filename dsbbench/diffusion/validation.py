@@ -1,0 +1,149 @@
+"""Training on a finite set of rows: minibatches, a held-out check and early stopping.
+
+The compiled loop only ever sees blocks of ``BLOCK`` rows that the host has shuffled, and it cuts
+its minibatches from them. So its shapes do not follow the budget, and it needs almost no random
+numbers of its own, which are slow to compile.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dsbbench.diffusion import training
+from dsbbench.diffusion.networks import Params, as_float
+
+BLOCK = 16_384
+HELD_OUT = 4096
+_UPDATES_A_BLOCK = 100
+_CHECKS = 40
+_PATIENCE = 1 / 3
+_SLIGHT_GAIN = 0.003
+_ROWS_A_CALL = 1024
+
+
+class Objective(NamedTuple):
+    """A loss over rows.
+
+    Attributes:
+        errors: a module-level ``(params, fixed, rows, draws) -> one loss a row``. Rows and draws
+            are paired afresh in each minibatch, so ``draws`` holds what is independent of the row.
+        batch: the rows in a minibatch.
+        fixed: whatever else ``errors`` needs.
+    """
+
+    errors: Callable[[Params, Any, Any, Any], Array]
+    batch: int
+    fixed: Any = None
+
+
+class Examples(NamedTuple):
+    """What to train on.
+
+    Attributes:
+        block: maps the share of the training that is done to ``BLOCK`` rows and as many draws.
+        held_out: ``HELD_OUT`` rows and draws.
+        origins: for each held-out row, the number of the independent simulation behind it.
+    """
+
+    block: Callable[[float], tuple[Any, Any]]
+    held_out: tuple[Any, Any]
+    origins: np.ndarray
+
+
+class Effort(NamedTuple):
+    """How long to train, and whether to stop once the held-out loss has stalled."""
+
+    updates: int
+    stop_early: bool
+    rate: float = 5e-3
+
+    def share(self, fraction: float) -> "Effort":
+        return self._replace(updates=math.ceil(fraction * self.updates))
+
+
+def train_validated(
+    objective: Objective, params: Params, examples: Examples, effort: Effort, key: Array
+) -> tuple[Params, float]:
+    """The averaged weights that did best on the held-out rows, and their loss there.
+
+    The starting weights stay unless they are clearly beaten. They stand for a
+    closed-form Gaussian answer, which extrapolates better than a network that has fitted noise.
+    """
+
+    def held_out_errors(params: Params) -> np.ndarray:
+        return np.asarray(_errors(objective, params, *examples.held_out), float)
+
+    schedule = training.Schedule(effort.updates, effort.rate, weight_decay=WEIGHT_DECAY)
+    blocks = math.ceil(effort.updates / _UPDATES_A_BLOCK)
+    progress, first = training.start(params), held_out_errors(params)
+    best, lowest, best_at = params, first, 0
+    for done in range(1, blocks + 1):
+        updates = min(_UPDATES_A_BLOCK, effort.updates - (done - 1) * _UPDATES_A_BLOCK)
+        data = (objective, *examples.block(done / blocks))
+        progress = training.advance(_minibatch_loss, progress, data, key, schedule, updates)
+        # Waiting keeps the host from queueing blocks faster than the device uses them.
+        jax.block_until_ready(progress.done)
+        if (blocks - done) % math.ceil(blocks / _CHECKS):
+            continue
+        errors = held_out_errors(progress.averaged)
+        if errors.mean() < lowest.mean() and _is_real(first - errors, examples.origins):
+            best, lowest, best_at = progress.averaged, errors, done
+        elif effort.stop_early and done - best_at > _PATIENCE * blocks:
+            break
+    training.finish(progress)
+    if DEBUG:
+        print(
+            f"   {objective.errors.__name__} {first.mean():.4f} -> {lowest.mean():.4f} at {best_at}/{done}/{blocks} train {float(progress.loss):.4f}"
+        )
+    return jax.device_get(best), float(lowest.mean())
+
+
+DEBUG = False
+WEIGHT_DECAY = 0.03
+
+
+def shuffled(rng: np.random.Generator, available: int, wanted: int) -> np.ndarray:
+    """``wanted`` row numbers in random order, each used as equally often as can be."""
+    if available >= wanted:
+        return rng.choice(available, wanted, replace=False)
+    return rng.permutation(np.resize(rng.permutation(available), wanted))
+
+
+def over_rows(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+    """A compiled function of rows, called on pieces of one size so that it compiles once."""
+    count, pieces = len(arrays[0]), []
+    for start in range(0, count, _ROWS_A_CALL):
+        index = np.arange(start, start + _ROWS_A_CALL) % count
+        pieces.append(np.asarray(function(*(as_float(each[index]) for each in arrays))))
+    return np.concatenate(pieces)[:count]
+
+
+def _is_real(gains: np.ndarray, origins: np.ndarray) -> bool:
+    """A slight gain must pass a stricter test, since many checks give chance many tries."""
+    totals = np.bincount(origins, gains)
+    errors = 1.0 if gains.mean() > _SLIGHT_GAIN else 2.5
+    return bool(totals.sum() > errors * totals.std() * np.sqrt(len(totals)))
+
+
+@eqx.filter_jit
+def _errors(objective: Objective, params: Params, rows: Any, draws: Any) -> Array:
+    return objective.errors(params, objective.fixed, rows, draws)
+
+
+def _minibatch_loss(params: Params, data: tuple[Objective, Any, Any], key: Array) -> Array:
+    objective, rows, draws = data
+    starts = jax.random.key_data(key) % (BLOCK - objective.batch + 1)
+
+    def cut(block: Any, start: Array) -> Any:
+        return jax.tree.map(
+            lambda x: jax.lax.dynamic_slice_in_dim(x, start, objective.batch), block
+        )
+
+    rows, draws = cut(rows, starts[0]), cut(draws, starts[1])
+    return jnp.mean(objective.errors(params, objective.fixed, rows, draws))
