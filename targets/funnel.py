@@ -19,7 +19,7 @@ def funnel(
 ) -> DensityTarget:
     """Neal's funnel: x1 ~ N(0, 9) sets the variance, exp(x1), of the other coordinates.
 
-    Their scale changes 400-fold over the central 95% of x1, so no one step size or Gaussian fit
+    Their scale changes 350-fold over the central 95% of x1, so no one step size or Gaussian fit
     serves both the neck and the mouth. The PIS paper's funnel is the easier ``variance=1``.
     Neither the density nor its draws are clipped.
     """

@@ -134,7 +134,7 @@ def _unfold(parts: Array) -> Array:
 def _variational_fit(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of the normal law nearest the posterior in reverse KL.
 
-    The mode would not do: the posterior's mean lies many sd from it.
+    A fit at the mode would miss the skew of every cell, which adds up over 1,600 of them.
     """
     gaps = np.subtract.outer(np.arange(_SIDE), np.arange(_SIDE))
     covariance = _covariance(gaps, gaps)

@@ -70,8 +70,8 @@ class Mixing:
         if thinning >= limit:
             raise MethodFailure(
                 f"{method} did not converge: {self.draws:,} draws taken {thinning} moves apart are "
-                f"worth {self.ess_share * self.draws:,.0f} (R-hat {self.r_hat:.2f}); check that the "
-                f"density has a finite integral, then {ADVICE}"
+                f"worth {self.ess_share * self.draws:,.0f} (R-hat {self.r_hat:.2f}); check that "
+                f"the density has a finite integral, then {ADVICE}"
             )
         return min(limit, math.ceil(thinning * np.clip(1.4 / max(self.ess_share, 1e-9), 1.5, 8)))
 
@@ -91,7 +91,7 @@ def log_mean_and_error(log_weights: np.ndarray) -> tuple[float, float]:
 
 
 def check_agreement(chains: Estimate, other: Estimate) -> dict[str, float]:
-    """The two methods' gaps in standard errors. Raises MethodFailure unless chance explains them."""
+    """The methods' gaps in standard errors; a MethodFailure unless chance explains them."""
     for each in (chains, other):
         if not (each.log_z_se <= _LARGEST_LOG_Z_SE and np.isfinite(each.log_z)):
             raise MethodFailure(
@@ -111,7 +111,7 @@ def check_agreement(chains: Estimate, other: Estimate) -> dict[str, float]:
     gaps = _quantile_gaps(chains, other)
     if gaps.max() > -special.stdtrit(freedom, _FALSE_ALARMS / 2 / gaps.size):
         raise MethodFailure(
-            f"{disagree}: their draws' quantiles differ by {gaps.max():.0f} standard errors; {ADVICE}"
+            f"{disagree}: their quantiles differ by {gaps.max():.0f} standard errors; {ADVICE}"
         )
     return {"log_z_gap": log_z_gap, "quantile_gap": float(gaps.max()), "quantiles": gaps.size}
 

@@ -187,9 +187,13 @@ def _sweep(
         (points, betas, roots, log_steps), tally = state
         fresh_key, move_key, swap_key = jax.random.split(jax.random.fold_in(key, sweep), 3)
         keys = jax.random.split(move_key, rungs)
-        points, excess = jax.lax.map(explore, (keys, points, betas, jnp.exp(log_steps), roots))
+        # Several rungs at once make few calls of a host density, and keep memory small.
+        each_rung = keys, points, betas, jnp.exp(log_steps), roots
+        points, excess = jax.lax.map(explore, each_rung, batch_size=_FEWEST_RUNGS)
         points = jnp.concatenate([problem.initial.sample(fresh_key, CHAINS)[None], points])
-        ratios = jax.lax.map(jax.vmap(lambda z: log_ratio(problem, z)), points)
+        ratios = jax.lax.map(
+            jax.vmap(lambda z: log_ratio(problem, z)), points, batch_size=_FEWEST_RUNGS + 1
+        )
         chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gaps * (ratios[:-1] - ratios[1:]), 0)))
         due = (jnp.arange(rungs) + sweep)[:, None] % 2 == 0
         swap = (due & (jax.random.uniform(swap_key, chance.shape) < chance)).astype(int)
