@@ -36,7 +36,7 @@ def brownian() -> DensityTarget:
 
     def log_density(x: Array) -> Array:
         log_scales, walk = jnp.log(x[:2]), x[2:]
-        likelihood = _log_normal(is_seen * (walk - data), log_scales[1], len(seen))
+        likelihood = _log_normal((walk - data) * is_seen, log_scales[1], len(seen))
         return _log_prior(log_scales, walk) - jnp.sum(log_scales) + likelihood
 
     dim = 2 + _STEPS

@@ -32,7 +32,7 @@ def many_well(
     if dim % 2:
         raise InputError(f"many-well: dim must be even, not {dim}")
     is_well = np.arange(dim) % 2 == 0
-    quartic, square, linear = np.where(is_well, [[-1], [6], [0.5]], [[0], [-0.5], [0]])
+    quartic, square, linear = np.where(is_well, [[-1.0], [6.0], [0.5]], [[0.0], [-0.5], [0.0]])
 
     def log_density(x: Array) -> Array:
         return jnp.sum((quartic * x**2 + square) * x**2 + linear * x)

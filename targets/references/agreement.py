@@ -130,7 +130,8 @@ def store_if_agreed(
     diagnostics: dict[str, Any] = {"agreement": check_agreement(chains, other)}
     for each in (chains, other):
         diagnostics[each.method] = {"log_z": each.log_z, "se": each.log_z_se, **each.diagnostics}
-    rows = np.asarray(jax.vmap(support.constrain)(chains.points.reshape(-1, support.free_dim)))
+    free = jax.device_put(chains.points.reshape(-1, support.free_dim))
+    rows = np.asarray(jax.vmap(support.constrain)(free))
     if not np.isfinite(rows).all():
         raise MethodFailure("some draws overflow float64 on the parameters' own scale")
     # Shuffled, so that the first rows of either set are a fair sample of it.

@@ -105,8 +105,9 @@ class _Runner:
         empty = np.full(self.ladders.points.shape[:2], -np.inf)
         tally, kept = _Tally(np.zeros(len(empty)), empty, empty), []
         for _ in range(draws):
-            span = np.array([self._sweeps, self._sweeps + thinning])
-            gain = np.array(float(tuning))
+            span, gain = jax.device_put(
+                (np.array([self._sweeps, self._sweeps + thinning]), np.array(float(tuning)))
+            )
             self.ladders, tally = jax.device_get(
                 _sweep(self._problem, self._gradient, self._key, self.ladders, tally, span, gain)
             )

@@ -60,17 +60,9 @@ def _temper(problem: DensityProblem, gradient: bool, key: Array, size: int, move
         increments = rise * ratios.reshape(_ISLANDS, size)
         log_zs += [log_mean(row) for row in increments]
         points = points[_parents(increments, rng)]
+        state = points, np.array(beta), log_step, covariance_root(points), np.array(moves)
         points, ratios, log_step = jax.device_get(
-            _rejuvenate(
-                problem,
-                gradient,
-                jax.random.fold_in(key, stage),
-                points,
-                np.array(beta),
-                log_step,
-                covariance_root(points),
-                np.array(moves),
-            )
+            _rejuvenate(problem, gradient, jax.random.fold_in(key, stage), *jax.device_put(state))
         )
         if not (np.abs(points).max() < 1e100 and np.isfinite(ratios).all()):
             raise MethodFailure(
@@ -144,5 +136,7 @@ def _rejuvenate(
         return log_step + excess, (rows, jax.vmap(lambda z: log_ratio(problem, z))(rows))
 
     islands = jax.random.split(key, _ISLANDS), points.reshape(_ISLANDS, -1, problem.dim)
-    log_step, (rows, ratios) = jax.lax.scan(visit, log_step, islands)
+    moved: tuple[Array, Array]
+    log_step, moved = jax.lax.scan(visit, log_step, islands)
+    rows, ratios = moved
     return rows.reshape(points.shape), ratios.ravel(), log_step

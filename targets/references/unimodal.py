@@ -56,7 +56,9 @@ def write_unimodal(
         thinning: the moves between draws on the first try.
         precision: the standard error that each direction's log Z aims at, at an effort of 1.
     """
-    sampler = _Sampler(target.problem("density"), change, key_for("reference", target.name))
+    problem = target.problem("density")
+    assert isinstance(problem, DensityProblem)
+    sampler = _Sampler(problem, change, key_for("reference", target.name))
     if fit is None:
         sampler.find_fit()
     else:
@@ -153,15 +155,14 @@ class _Sampler:
 
     def restore(self, points: np.ndarray) -> np.ndarray:
         """Back to the target's unconstrained coordinates."""
-        return np.asarray(jax.vmap(jax.vmap(self._fit.place))(points)[0])
+        return np.asarray(jax.vmap(jax.vmap(self._fit.place))(jnp.asarray(points))[0])
 
     def _run(
         self, points: np.ndarray, first: float, last: float, steps: int, tuning: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         seed, plan = self._rng.integers(2**62, size=()), np.array([first, last, tuning], float)
-        points, log_weights, self._log_step = jax.device_get(
-            _anneal(self._problem, seed, points, self._log_step, plan, np.array(steps))
-        )
+        state = jax.device_put((seed, points, self._log_step, plan, np.array(steps)))
+        points, log_weights, self._log_step = jax.device_get(_anneal(self._problem, *state))
         return points, log_weights
 
 
