@@ -81,6 +81,12 @@ class Mixture(NamedTuple):
     def part(self, index: Any) -> Gaussian:
         return Gaussian(*(field[index] for field in self.parts))
 
+    def widened(self, factor: float) -> "Mixture":
+        """The same, with every standard deviation multiplied by ``factor``."""
+        mean, scale, inverse, log_det = self.parts
+        log_det = log_det + mean.shape[1] * math.log(factor)
+        return Mixture(self.log_weights, Gaussian(mean, scale * factor, inverse / factor, log_det))
+
     def moments(self) -> Gaussian:
         """The Gaussian with the same mean and covariance, or variances. Not under ``jit``."""
         if self.size == 1:

@@ -52,6 +52,11 @@ def scout_cost(dim: int, full: bool) -> int:
     return 2 * fewest_pairs(dim, full) * (_CLIMBING + _SETTLING) + len(_SEGMENT)
 
 
+def most_components(dim: int) -> int:
+    """Where splitting stops: each component costs a d × d product wherever ν is computed."""
+    return 2 ** int(np.log2(np.clip(2**14 // dim**2, 1, MOST_COMPONENTS)))
+
+
 def survey(problem: DensityProblem, run: Run, starts: int, full: bool) -> Survey:
     """Fit a narrow Gaussian from each of ``starts`` draws of the initial law, and group them."""
     rng, width = numpy_rng(run.next_key()), 0.03 * problem.initial.scale
@@ -75,8 +80,7 @@ def grow(
     """Refine a mixture, and split its worst components for as long as that raises the ELBO."""
     rng, stop = numpy_rng(run.next_key()), run.remaining - evaluations
     dim = problem.dim
-    # A component costs a sampler about as much as a layer of d × d, at every step.
-    most = int(np.clip(2**14 // dim**2, 1, MOST_COMPONENTS))
+    most = most_components(dim)
     best, best_elbo = (fits, log_masses - logsumexp(log_masses)), -np.inf
     fits, log_weights = best
     while True:

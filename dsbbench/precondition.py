@@ -1,8 +1,8 @@
 """Variational fits that any method may start from or whiten with. Each charges the run.
 
 ``fit_gaussian`` fits one Gaussian by reverse KL, which sits on one mode of a multimodal target.
-``has_collapsed`` notices that. ``fit_mixture`` is the automatic rule: it looks for modes first, and
-uses as many Gaussians as raise the ELBO. None spends more than the ``evaluations`` that it is given.
+``has_collapsed`` notices that. ``fit_mixture`` is the automatic rule: it looks for modes first,
+and uses as many Gaussians as raise the ELBO. None spends more than its ``evaluations``.
 """
 
 from typing import Literal
@@ -12,7 +12,7 @@ import numpy as np
 from dsbbench.errors import MethodFailure
 from dsbbench.gaussians import Gaussian, Mixture
 from dsbbench.method import Run
-from dsbbench.modes import Survey, grow, scout_cost, survey
+from dsbbench.modes import Survey, grow, most_components, scout_cost, survey
 from dsbbench.problem import DensityProblem
 from dsbbench.randomness import numpy_rng
 from dsbbench.variational import Fits, climb, fewest_pairs, make_plan
@@ -21,6 +21,7 @@ __all__ = [
     "Gaussian",
     "Kind",
     "Mixture",
+    "ample_evaluations",
     "fit_gaussian",
     "fit_mixture",
     "has_collapsed",
@@ -39,6 +40,11 @@ _MOST_UNSEEN = 0.2
 def least_evaluations(dim: int, kind: Kind) -> int:
     """The fewest with which ``fit_gaussian`` can fit this kind."""
     return 2 * fewest_pairs(dim, kind == "full") * _FEWEST_STEPS
+
+
+def ample_evaluations(dim: int) -> int:
+    """Past these, one Gaussian's fit gains next to nothing."""
+    return min(5_000 + 500 * dim, 200_000)
 
 
 def initial_gaussian(problem: DensityProblem) -> Gaussian:
@@ -82,8 +88,9 @@ def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Mixture:
     full = problem.dim <= LARGEST_FULL_DIM and evaluations >= least_evaluations(problem.dim, "full")
     if evaluations < least_evaluations(problem.dim, "diagonal"):
         return Mixture.of([initial_gaussian(problem)])
-    spare = evaluations - least_evaluations(problem.dim, "full" if full else "diagonal")
-    found = _look_for_modes(problem, run, spare // 2)
+    kind: Kind = "full" if full else "diagonal"
+    can_grow = most_components(problem.dim) > 1
+    found = _look_for_modes(problem, run, (evaluations - least_evaluations(problem.dim, kind)) // 2)
     if found is not None and found.unseen > _MOST_UNSEEN:
         run.note("the target has more modes than the search could list; the fit is one wide law")
         return Mixture.of([_cover(problem, found.scouts)])
@@ -91,22 +98,15 @@ def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Mixture:
         fits, log_masses = found.modes, found.log_masses
     else:
         start = Fits(problem.initial.location[None], 0.25 * problem.initial.scale[None])
-        share = _single_share(problem.dim, full, run.remaining - stop)
+        share = run.remaining - stop
+        if can_grow:
+            share = max(share // 4, least_evaluations(problem.dim, kind))
+        share = min(share, ample_evaluations(problem.dim))
         fits = _fit_one(problem, run, start if found is None else found.modes, full, share)
         log_masses = np.zeros(1)
-    if problem.dim**2 <= 2**13 or len(log_masses) > 1:
+    if can_grow or len(log_masses) > 1:
         fits, log_masses = grow(problem, run, fits, log_masses, run.remaining - stop)
     return Mixture.of(fits.gaussians(), log_masses)
-
-
-def _single_share(dim: int, full: bool, available: int) -> int:
-    """What one Gaussian gets: enough to make its own noise negligible, or a fair part."""
-    least = least_evaluations(dim, "full" if full else "diagonal")
-    return min(
-        available,
-        max(4 * least, min(available // 4 if dim < 20 else available, 1000 * dim)),
-        200_000,
-    )
 
 
 def _fit_one(problem: DensityProblem, run: Run, start: Fits, full: bool, evaluations: int) -> Fits:

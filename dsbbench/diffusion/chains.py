@@ -8,7 +8,7 @@ coordinates, where the reference process ends in N(0, I). The paper's Φ is then
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,9 +23,8 @@ from dsbbench.diffusion.training import fast_key
 from dsbbench.gaussians import Mixture
 from dsbbench.problem import DensityProblem
 
-Loss = Literal["kl", "stl", "adjoint", "log-variance"]
-
-_LARGEST_SCORE = 100.0
+# At a gain of one, the score may move a coordinate by this many sd of a step's noise.
+_LONGEST_PULL = 3.0
 
 
 class Chain(NamedTuple):
@@ -47,6 +46,12 @@ class Chain(NamedTuple):
             last = a * a * last + added
         clock = 1 - (np.arange(len(decay)) + 0.5) / len(decay)
         return cls(*map(as_float, (clock, decay, variance, first, last)))
+
+    def correlation(self) -> np.ndarray:
+        """Between the start of each step and the chain's end. Not for use under ``jit``."""
+        kept = np.cumprod(self.decay[::-1] ** 2)[::-1]
+        added = np.cumsum((self.variance * np.append(kept[1:], 1))[::-1])[::-1]
+        return np.sqrt(np.maximum(1 - added / self.last, 0))
 
 
 def step_lengths(horizon: float, steps: int) -> np.ndarray:
@@ -95,7 +100,8 @@ def simulate(
     model: Model,
     backward: Params,
     key: Array,
-    loss: Loss | None = None,
+    *,
+    training: bool,
     forward: Params | None = None,
     previous: Params | None = None,
 ) -> Paths:
@@ -110,7 +116,6 @@ def simulate(
     noise = normal(noise_key, (len(chain.clock) + 1, *shape))
     carry_out = model.reference.carrier(chosen)
     drift = control(backward, chosen, model.activation)
-    frozen = control(jax.lax.stop_gradient(backward), chosen, model.activation)
     other = forward or previous
     rival = None if other is None else control(other, chosen, model.activation)
 
@@ -119,20 +124,14 @@ def simulate(
     def move(z: Array, score: Array | None, inputs: Any) -> tuple[Array, Array, Array]:
         a, variance, noise, now, rival_now = inputs
         sd = jnp.sqrt(variance)
-        u = drift(now, jax.lax.stop_gradient(z) if loss == "adjoint" else z, score)
-        kick = jnp.exp(now.log_noise) * noise
+        u, kick = drift(now, z, score), jnp.exp(now.log_noise) * noise
         stride = sd * u + kick
-        if loss == "log-variance":
-            stride = jax.lax.stop_gradient(stride)
         after = a * z + sd * stride
-        if loss == "stl":
-            held = jax.lax.stop_gradient(now)
-            cost = log_ratio(stride, sd * frozen(held, z, score), held.log_noise)
-        elif loss in ("kl", "adjoint"):
-            # The stochastic integral has mean zero, so these losses leave it out.
-            cost = (variance * u**2 + kick**2 - noise**2) / 2 - now.log_noise
-        else:
-            cost = log_ratio(stride, sd * u, now.log_noise)
+        cost = (variance * u**2 + kick**2 - noise**2) / 2 - now.log_noise
+        # The stochastic integral has mean zero, so a loss leaves it out, unless it cancels
+        # against the previous sampler's.
+        if not training or previous is not None:
+            cost += sd * u * kick
         if rival is not None:
             seen, at = (stride, z) if forward is None else (sd * z - a * stride, after)
             cost -= log_ratio(seen, sd * rival(rival_now, at, None), rival_now.log_noise)
@@ -141,7 +140,7 @@ def simulate(
     def step(carry: tuple[Array, Array], inputs: Any) -> Any:
         z, total = carry
         # The score stays outside the checkpoint, or the backward pass would evaluate it again.
-        score = _score(model, carry_out, z) if "score" in backward else None
+        score = _score(model, carry_out, z, inputs[1]) if "score" in backward else None
         after, cost, kick = move(z, score, inputs)
         return (after, total + cost), (z, kick)
 
@@ -153,12 +152,14 @@ def simulate(
 
 
 def log_phi(model: Model, chosen: Array, z: Array) -> Array:
-    """log Φ of each row, for one evaluation. Its gradient is zero where the target's is not finite."""
+    """log Φ of each row, for one evaluation. A gradient that is not finite counts as zero."""
     held = jax.lax.stop_gradient(z)
     values, slope = _log_phi_and_slope(model, model.reference.carrier(chosen), held)
     # Euler–Maruyama's reference does not end exactly in N(0, I).
     last = model.chain.last
-    return values + jnp.sum(slope * (z - held) + (z**2 * (1 / last - 1) + jnp.log(last)) / 2, axis=1)
+    return values + jnp.sum(
+        slope * (z - held) + (z**2 * (1 / last - 1) + jnp.log(last)) / 2, axis=1
+    )
 
 
 def log_weights(model: Model, paths: Paths) -> Array:
@@ -166,28 +167,24 @@ def log_weights(model: Model, paths: Paths) -> Array:
     return log_phi(model, paths.chosen, paths.end) - paths.cost
 
 
-def objective(loss: Loss, log_weights: Array) -> Array:
+def negative_elbo(log_weights: Array) -> Array:
     """The loss of a batch. Paths off the support are left out; if most are, it is NaN."""
     sound = jnp.isfinite(log_weights)
-    values = jnp.where(sound, log_weights, 0)
-    mean = values.sum() / sound.sum()
-    if loss == "log-variance":
-        # The value stays the KL's, for the diagnostics; the gradient is the variance's.
-        spread = jnp.sum(jnp.where(sound, values - mean, 0) ** 2) / sound.sum() / 2
-        mean = jax.lax.stop_gradient(mean + spread) - spread
+    mean = jnp.sum(jnp.where(sound, log_weights, 0)) / sound.sum()
     return jnp.where(2 * sound.sum() > len(sound), -mean, jnp.nan)
 
 
-def reverse_kl(backward: Params, data: tuple[Model, Loss, Params | None], key: Array) -> Array:
+def reverse_kl(backward: Params, data: tuple[Model, Params | None], key: Array) -> Array:
     """KL(Q | P) − log Z. Given forward kernels F, P is p ⊗ F in place of the noising process."""
-    model, loss, forward = data
-    return objective(loss, log_weights(model, simulate(model, backward, key, loss, forward)))
+    model, forward = data
+    paths = simulate(model, backward, key, training=True, forward=forward)
+    return negative_elbo(log_weights(model, paths))
 
 
 @eqx.filter_jit
 def draw(model: Model, backward: Params, forward: Params | None, key: Array) -> tuple[Array, Array]:
     """One batch of Z_T in the target's coordinates, and its log weights."""
-    paths = simulate(model, backward, fast_key(key), None, forward)
+    paths = simulate(model, backward, fast_key(key), training=False, forward=forward)
     return model.reference.carrier(paths.chosen)(paths.end), log_weights(model, paths)
 
 
@@ -217,6 +214,7 @@ def _log_phi_and_slope(
     return values, jnp.where(jnp.isfinite(slope), slope, 0)
 
 
-def _score(model: Model, carry_out: Callable[[Array], Array], z: Array) -> Array:
+def _score(model: Model, carry_out: Callable[[Array], Array], z: Array, variance: Array) -> Array:
     slope = _log_phi_and_slope(model, carry_out, jax.lax.stop_gradient(z))[1]
-    return jnp.clip(slope, -_LARGEST_SCORE, _LARGEST_SCORE)
+    limit = _LONGEST_PULL / jnp.sqrt(variance)
+    return jnp.clip(slope, -limit, limit)

@@ -1,17 +1,20 @@
 """The learned part of a step: u(t, z) = MLP(t, z) + g(t) z + h(t) ∇log Φ(z), and a noise scale.
 
-The gains g and h and the noise's scale are one number per coordinate and time. All start at zero.
+The gains g and h and the noise's scale are one number per coordinate and time.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dsbbench.diffusion import networks
 from dsbbench.diffusion.networks import TIME_FEATURES, Activation, Params, as_float
+
+_time_features = jax.jit(networks.time_features)
 
 
 class Moment(NamedTuple):
@@ -26,11 +29,20 @@ class Moment(NamedTuple):
 def init_control(
     key: Array, dim: int, components: int, width: int, *, score: bool, learn_noise: bool
 ) -> Params:
-    """Two hidden layers, told which of the reference's ``components`` a path is in."""
+    """A control of zero. Its network is told which of the ``components`` a path is in."""
     context = components if components > 1 else 0
     wanted = {"linear": True, "score": score, "noise": learn_noise}
     gains = {name: as_float(np.zeros((TIME_FEATURES, dim))) for name in wanted if wanted[name]}
     return {"network": networks.init_network(key, dim, dim, width=width, context=context), **gains}
+
+
+def with_score_gain(params: Params, clock: np.ndarray, gain: np.ndarray) -> Params:
+    """The same control, with h(t) near ``gain`` at the times of ``clock``."""
+    features = np.asarray(_time_features(clock), float)
+    # The ridge keeps h smooth where the steps are fewer than the features.
+    gram = features.T @ features + 1e-3 * np.eye(TIME_FEATURES)
+    weights = np.linalg.solve(gram, features.T @ gain)
+    return {**params, "score": as_float(params["score"] + weights[:, None])}
 
 
 def moments(params: Params, clock: Array) -> Moment:
