@@ -1,0 +1,186 @@
+"""The report's static figures."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+
+from dsbbench.errors import printable
+from dsbbench.report.findings import Duel
+from dsbbench.report.previews import Scene
+from dsbbench.report.ranking import Board, Standing, grouped
+from dsbbench.report.runs import ERRORS
+from dsbbench.report.text import amount, budget_text
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+FAMILY_COLOURS = {
+    "diffusion": "#d55e00",
+    "mcmc": "#0072b2",
+    "smc": "#009e73",
+    "importance": "#56b4e9",
+    "abc": "#7b5ea7",
+    "neural": "#cc79a7",
+    "user": "#e69f00",
+    "control": "#8a8f98",
+}
+_MARKERS = "osD^vP<>Xph*"
+_MOST_NAMED_METHODS = 8
+_LONGEST_LABEL = 44
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Styles figures without touching the caller's settings; a $ in a name is not mathematics."""
+    style = {"text.parse_math": False, "text.usetex": False, "pdf.fonttype": 42}
+    style |= sns.axes_style("whitegrid", {"grid.color": "#ebedf0", "axes.edgecolor": "#c9cdd3"})
+    style |= sns.plotting_context("paper") | {"font.family": "DejaVu Sans"}
+    with mpl.rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    """The bytes of a PNG or PDF file, with no date in them."""
+    buffer = io.BytesIO()
+    metadata = {"CreationDate": None} if kind == "pdf" else None
+    figure.savefig(buffer, format=kind, dpi=130, metadata=metadata)
+    return buffer.getvalue()
+
+
+def label(text: str) -> str:
+    text = printable(text)
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+
+
+def panels(
+    count: int, legend: int, columns: int = 4, height: float = 2.3
+) -> tuple[Figure, list[Axes]]:
+    """A grid of axes, with room below for a legend of so many items."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    size = (max(2.7 * columns, 5.4), height * rows + 0.25 + 0.2 * math.ceil(legend / columns))
+    figure = Figure(figsize=size, layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def add_legend(figure: Figure, styles: dict[str, dict[str, Any]]) -> None:
+    handles = [Line2D([], [], **style) for style in styles.values()]
+    # The leading space keeps a name that starts with an underscore, which matplotlib would hide.
+    names = [f" {label(name)}" for name in styles]
+    room = figure.get_figwidth() / (0.6 + 0.07 * max(map(len, names)))
+    columns = max(min(len(names), int(room)), 1)
+    figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def log_axes(axes: Axes) -> None:
+    axes.set(xscale="log", yscale="log")
+    for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
+        ratio = high / low
+        steps = (1.0,) if ratio > 30 else (1.0, 3.0) if ratio > 10 else (1.0, 2.0, 5.0)
+        axis.set_major_locator(LogLocator(subs=steps if ratio > 3 else range(1, 10), numticks=6))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: amount(float(f"{value:.3g}"))))
+        axis.set_minor_locator(NullLocator())
+
+
+def error_curves(boards: list[Board], *, seconds: bool, overview: bool = False) -> Figure | None:
+    """Each target's error against its count or its time; None if nothing has an error.
+
+    An ``overview`` of many methods keeps only the best of each family at each budget.
+    """
+    fields = {}
+    for key, own in grouped(boards, lambda x: (x.track, x.target)).items():
+        metric = next((x for x in ERRORS if any(x in board.standings for board in own)), "")
+        cost = "seconds" if seconds else "evaluations" if key[0] == "density" else "simulations"
+        scored = [x for board in own for x in board.standings.get(metric, ()) if x.contends]
+        scored = [x for x in scored if x.mean > 0 and _cost(x, cost) > 0]
+        scored = [x for x in scored if seconds or x.entry.unit == cost] or scored
+        if scored:
+            fields[key[1], metric, cost, key[0]] = scored
+    if not fields:
+        return None
+    everyone = [x for field in fields.values() for x in field]
+    several = len({x.entry.run for x in everyone}) > 1
+    by_family = overview and len({x.entry.method for x in everyone}) > _MOST_NAMED_METHODS
+
+    def name(standing: Standing) -> str:
+        entry = standing.entry
+        own = f"best {entry.family}" if by_family else entry.method
+        return f"{entry.run}: {own}" if several else own
+
+    styles: dict[str, dict[str, Any]] = {}
+    for family, colour in FAMILY_COLOURS.items():
+        names = sorted({name(x) for x in everyone if _family(x) == family})
+        for i, each in enumerate(names):
+            marker = _MARKERS[(len(styles) if by_family else i) % len(_MARKERS)]
+            styles[each] = {"color": colour, "marker": marker, "markersize": 5}
+    floor_style = {"color": "#555b66", "linestyle": ":"}
+    figure, grid = panels(len(fields), len(styles) + 1)
+    for axes, ((target, metric, cost, _), field) in zip(grid, fields.items(), strict=True):
+        points = grouped(field, lambda x: (name(x), x.entry.unit, x.entry.budget))
+        best = [min(own, key=lambda x: x.mean) for own in points.values()]
+        for each, line in grouped(best, name).items():
+            _draw_line(axes, line, cost, styles[each])
+        if floor := max(field[0].entry.floor(metric) or 0.0, 0.0):
+            axes.axhline(floor, **floor_style)
+        axes.set(title=label(target), xlabel=cost, ylabel=metric)
+        log_axes(axes)
+    add_legend(figure, styles | {"exact draws": floor_style})
+    return figure
+
+
+def _draw_line(axes: Axes, line: list[Standing], cost: str, style: dict[str, Any]) -> None:
+    frame = pd.DataFrame({"cost": [_cost(x, cost) for x in line], "error": [x.mean for x in line]})
+    sns.lineplot(frame, x="cost", y="error", estimator=None, ax=axes, **style)
+    # Bars show the range of the replicates: an interval that reaches 0 has no place on a log axis.
+    values = [x.sample.values[x.sample.values > 0] for x in line if x.sample]
+    lows, highs = [x.min() for x in values], [x.max() for x in values]
+    axes.vlines(frame["cost"], lows, highs, color=style["color"], alpha=0.45, linewidth=1)
+
+
+def draws_figure(duels: list[Duel], scenes: dict[str, Scene]) -> Figure | None:
+    """The two sides of each target's dearest duel, over the reference."""
+    last = {
+        (duel.run, duel.board.track, duel.board.target): duel
+        for duel in duels
+        if duel.metric == duel.board.main_error and duel.board.target in scenes
+    }
+    shown = [
+        (side, scenes[duel.board.target])
+        for duel in last.values()
+        for side in (duel.diffusion, duel.classical)
+        if side and side.entry in scenes[duel.board.target].draws
+    ]
+    if not shown:
+        return None
+    figure, grid = panels(len(shown), 1, height=2.7)
+    for axes, (side, scene) in zip(grid, shown, strict=True):
+        entry = side.entry
+        layers = (scene.reference, "#b9bec7"), (scene.draws[entry], FAMILY_COLOURS[_family(side)])
+        for points, colour in layers:
+            axes.plot(*np.clip(points, 0, 1).T, ".", color=colour, markersize=3, alpha=0.7)
+        title = (
+            f"{label(entry.target)}\n{label(entry.method)}, {budget_text(entry.budget, entry.unit)}"
+        )
+        axes.set(title=title, xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), xticks=[], yticks=[])
+    add_legend(figure, {"reference": {"color": "#b9bec7", "marker": "o", "linestyle": ""}})
+    return figure
+
+
+def _family(standing: Standing) -> str:
+    return standing.entry.family if standing.entry.family in FAMILY_COLOURS else "user"
+
+
+def _cost(standing: Standing, cost: str) -> float:
+    sample = standing.entry.sample(cost)
+    return sample.mean if sample else 0.0

@@ -1,0 +1,94 @@
+"""Means, their intervals and tests of difference, over seeds and observations."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import stdtrit
+
+LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean, with each independent part of its variance and that part's degrees of freedom."""
+
+    mean: float
+    parts: tuple[tuple[float, int], ...]
+
+    @cached_property
+    def margin(self) -> float | None:
+        """Half the width of Student's interval (Satterthwaite); None without replicates."""
+        if not self.parts:
+            return None
+        variance = sum(part for part, _ in self.parts)
+        if variance == 0:
+            return 0.0
+        freedom = 1 / sum((part / variance) ** 2 / df for part, df in self.parts)
+        return float(stdtrit(freedom, (1 + LEVEL) / 2) * np.sqrt(variance))
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One value per cell. If ``amortised``, the cells of one seed share a training."""
+
+    values: np.ndarray
+    seeds: np.ndarray
+    observations: np.ndarray
+    amortised: bool = False
+
+    @cached_property
+    def by_observation(self) -> np.ndarray:
+        return _means_by(self.observations, self.values)
+
+    @cached_property
+    def by_seed(self) -> np.ndarray:
+        return _means_by(self.seeds, self.values)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """With several observations they are the replicates, as seeds cannot stand in for them."""
+        if len(self.by_observation) == 1:
+            return Estimate(float(self.values.mean()), _variance_of_mean(self.values))
+        parts = _variance_of_mean(self.by_observation) + self.training_variance
+        return Estimate(float(self.by_observation.mean()), parts)
+
+    @property
+    def mean(self) -> float:
+        return self.estimate.mean
+
+    @property
+    def training_variance(self) -> tuple[tuple[float, int], ...]:
+        return _variance_of_mean(self.by_seed) if self.amortised else ()
+
+
+def difference(first: Sample, second: Sample) -> Estimate:
+    """First minus second: paired by observation if they share several, else as in Welch's test."""
+    shared = np.array_equal(np.unique(first.observations), np.unique(second.observations))
+    if shared and len(first.by_observation) > 1:
+        gaps = first.by_observation - second.by_observation
+        parts = _variance_of_mean(gaps) + first.training_variance + second.training_variance
+        return Estimate(float(gaps.mean()), parts)
+    one, other = first.estimate, second.estimate
+    return Estimate(
+        one.mean - other.mean, one.parts + other.parts if one.parts and other.parts else ()
+    )
+
+
+def separated(first: Sample, second: Sample, *, logarithmic: bool = False) -> bool:
+    """Whether the two differ beyond noise, in the direction in which their means differ."""
+    direction = np.sign(first.mean - second.mean)
+    if logarithmic and first.values.min() > 0 and second.values.min() > 0:
+        first, second = (replace(x, values=np.log(x.values)) for x in (first, second))
+    gap = difference(first, second)
+    return gap.margin is not None and bool(direction * gap.mean > gap.margin)
+
+
+def _means_by(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    groups = np.unique(labels, return_inverse=True)[1]
+    return np.bincount(groups, values) / np.bincount(groups)
+
+
+def _variance_of_mean(values: np.ndarray) -> tuple[tuple[float, int], ...]:
+    n = len(values)
+    return ((float(values.var(ddof=1)) / n, n - 1),) if n > 1 else ()

@@ -1,0 +1,96 @@
+"""Numbers and tables as text. Whatever a user named stays text in every format."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from dsbbench.errors import printable
+
+_LATEX = {
+    **{each: "\\" + each for each in "&%$#_{}"},
+    **{each: f"{{{each}}}" for each in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    "≤": r"$\leq$",
+}
+# Besides the markup itself: what GitHub would turn into a mention, a formula or a link.
+_MARKDOWN = re.compile(r"[\\`*\[\]|~$#@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
+_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
+
+
+def markdown(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", printable(text)).translate(_ENTITIES)
+
+
+def latex(text: str) -> str:
+    return "".join(_LATEX.get(each, each) for each in printable(text))
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    if value is None or math.isnan(value):
+        return ""
+    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def score(metric: str, value: float | None) -> str:
+    """A log Z differs from the next in its decimals, however large it is."""
+    if value is not None and metric in ("log_z", "elbo", "c2st") and abs(value) < 1e6:
+        return f"{value:.3f}"
+    return number(value)
+
+
+def with_interval(metric: str, mean: float, interval: tuple[float, float] | None) -> str:
+    ends = f" ({score(metric, interval[0])} to {score(metric, interval[1])})" if interval else ""
+    return score(metric, mean) + ends
+
+
+def amount(value: float) -> str:
+    """100000 as 1e5, and 1234 as it is."""
+    mantissa, _, exponent = f"{value:.12e}".partition("e")
+    mantissa = mantissa.rstrip("0").rstrip(".")
+    return (
+        f"{mantissa}e{int(exponent)}" if value >= 1000 and len(mantissa) <= 3 else f"{value:.12g}"
+    )
+
+
+def budget_text(budget: float, unit: str) -> str:
+    return f"{amount(budget)} {unit}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Plain text in every field; each format escapes it."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+    def trimmed(self) -> "Table":
+        """Without the columns that are empty throughout."""
+        kept = [i for i in range(len(self.header)) if any(row[i] for row in self.rows)]
+        header, *rows = ([row[i] for i in kept] for row in [self.header, *self.rows])
+        return Table(self.title, header, rows)
+
+    def to_markdown(self, level: int = 3) -> str:
+        header, *rows = (
+            "| " + " | ".join(map(markdown, row)) + " |" for row in [self.header, *self.rows]
+        )
+        title = [f"{'#' * level} {markdown(self.title)}", ""] if self.title else []
+        return "\n".join([*title, header, "|" + "---|" * len(self.header), *rows])
+
+    def to_latex(self) -> str:
+        header, *rows = (" & ".join(map(latex, row)) + r" \\" for row in [self.header, *self.rows])
+        opening = [r"\begin{table}", r"\centering\small", rf"\caption{{{latex(self.title)}}}"]
+        opening += [rf"\begin{{tabular}}{{{'l' * len(self.header)}}}", r"\toprule"]
+        closing = [r"\bottomrule", r"\end{tabular}", r"\end{table}"]
+        return "\n".join([*opening, header, r"\midrule", *rows, *closing])
+
+    def to_text(self) -> str:
+        rows = [[printable(text) for text in row] for row in [self.header, *self.rows]]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,78 @@
+"""Result folders with chosen values, for the tests of reports and comparisons."""
+
+import numpy as np
+import pandas as pd
+
+from dsbbench.files.results import (
+    CELL_COLUMNS,
+    PREVIEW_COLUMNS,
+    RESULT_COLUMNS,
+    Tables,
+    write_tables,
+)
+
+FAMILIES = {
+    "ddgs": "diffusion",
+    "ddps": "diffusion",
+    "dsb-gs": "diffusion",
+    "dsb-ps": "diffusion",
+    "nuts": "mcmc",
+    "smc": "smc",
+    "rejection-abc": "abc",
+    "exact": "control",
+}
+ON_SIMULATORS = {"target": "two-moons", "track": "simulator", "budget_unit": "simulations"}
+
+
+def cell(method, seed=0, metrics=None, **columns):
+    """One row of cells.csv, with its metrics."""
+    name = method.partition(":")[0]
+    row = {
+        "suite": "custom",
+        "target": "funnel",
+        "observation": None,
+        "method": method,
+        "budget": 100_000,
+        "budget_unit": "evaluations",
+        "seed": seed,
+        "status": "ok",
+        "message": "",
+        "stale": False,
+        "track": "density",
+        "method_family": FAMILIES.get(name, "user"),
+        "amortised": name in ("ddps", "dsb-ps"),
+        "samples": 2000,
+        "floor_mmd": 0.02,
+        "device_name": "Some CPU",
+        "threads": 1,
+    } | columns
+    spent = {"evaluations" if row["track"] == "density" else "simulations": row["budget"]}
+    return row | {"metrics": spent | {"fit_seconds": 1.0, "sample_seconds": 1.0} | (metrics or {})}
+
+
+def cells(method, values, metric="mmd", first_seed=0, also=None, **columns):
+    """One cell per value, on successive seeds."""
+    return [
+        cell(method, seed, {metric: value} | (also or {}), **columns)
+        for seed, value in enumerate(values, start=first_seed)
+    ]
+
+
+def write_run(folder, rows):
+    rows = [{"cell": f"{folder.name}{i:06x}"} | row for i, row in enumerate(rows)]
+    results, previews = [], {}
+    rng = np.random.default_rng(0)
+    for row in (row for row in rows if not row["stale"]):
+        scores = row["metrics"] if row["status"] == "ok" else {"": np.nan}
+        results += [[*(row[x] for x in CELL_COLUMNS), *score] for score in scores.items()]
+        if row["status"] == "ok" and row["seed"] == 0:
+            for name in (row["cell"], "reference"):
+                previews[row["target"], row["observation"], name] = rng.normal(size=(300, 2))
+    points = [[*key, *point] for key, own in previews.items() for point in own]
+    frames = (
+        pd.DataFrame(results, columns=RESULT_COLUMNS),
+        pd.DataFrame(rows).drop(columns="metrics"),
+        pd.DataFrame(points, columns=PREVIEW_COLUMNS),
+    )
+    write_tables(folder, Tables(*(x.astype({"observation": "Int64"}) for x in frames)))
+    return folder
