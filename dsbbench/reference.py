@@ -66,7 +66,9 @@ class Reference:
         """The rows that every method is scored against."""
         if self.stored is not None:
             return self.stored()[0]
-        return self.fresh(jax.random.key(_REFERENCE_SEED), EXACT_DRAWS)
+        # A key gives other numbers in float32, and scores must not follow the worker's precision.
+        with jax.enable_x64(True):
+            return self.fresh(jax.random.key(_REFERENCE_SEED), EXACT_DRAWS)
 
     def fresh(self, key: Array, n: int) -> np.ndarray:
         """``n`` draws of the target that are independent of ``draws``."""
