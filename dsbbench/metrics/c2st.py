@@ -6,9 +6,8 @@ from dsbbench.metrics.classifier import Schedule, predict, train
 from dsbbench.metrics.scaling import Scaling
 from dsbbench.weights import resample
 
-_FOLDS = 5
 _FEWEST_ROWS = 20
-_FEWEST_POINTS = 2 * _FOLDS
+_FEWEST_POINTS = 10
 _MOST_ROWS = 10_000
 # One point may hold this share of a side, or this many rows' worth, before it counts as an atom.
 _ATOM_SHARE = 0.005
@@ -19,20 +18,21 @@ _LINEAR_RANGE = 10.0
 
 
 class C2ST:
-    """The balanced accuracy, over five folds, of an MLP that tells draws from the reference.
+    """The balanced accuracy, cross-validated, of an MLP that tells draws from the reference.
 
     For distinct, unweighted rows of equal number this is sbibm's test. Otherwise:
 
-    - Each fold trains on equally many rows a side, and is tested on all that it held out, by weight.
+    - Each fold trains on equally many rows a side, and is tested, by weight, on all it held out.
     - Copies of a point share a fold, or the classifier would be paid for remembering them.
     - Holding a point out would hide a stuck chain or a collapsed weight. So the mass that atoms
       hold beyond a small allowance counts as told apart, and the classifier judges the rest.
 
-    It is None with fewer than 20 rows on a side.
+    It is None with fewer than 20 rows on a side. ``quick=False`` trains as sbibm does in any
+    dimension, however long that takes.
     """
 
-    def __init__(self, reference: np.ndarray, seed: int = 0) -> None:
-        self._reference, self._seed = reference, seed
+    def __init__(self, reference: np.ndarray, seed: int = 1, quick: bool = True) -> None:
+        self._reference, self._seed, self._quick = reference, seed, quick
         robust = Scaling.robust(reference)
         limit = _WIDEST_SD * np.asarray(robust.width)
         sd = reference.std(axis=0)
@@ -58,22 +58,43 @@ class C2ST:
         return float(min(obvious + (1 - obvious) * accuracy, 1.0))
 
     def _cross_validate(self, points: np.ndarray, mass: np.ndarray, size: int) -> float:
-        rng = np.random.default_rng(self._seed)
-        # Dealing each side's points in order of mass gives every fold its share of both.
-        order = np.lexsort((rng.random(len(points)), mass[1], mass[0], mass[1] > 0))
-        features, mass = _tamed(self._scaling(points[order])), mass[:, order]
-        folds = np.arange(len(points)) % _FOLDS
-        count = size * (_FOLDS - 1) // _FOLDS
-        chosen = [
-            np.concatenate([resample(side * (folds != fold), count, rng) for side in mass])
-            for fold in range(_FOLDS)
-        ]
-        schedule = Schedule.for_dimension(points.shape[1])
-        networks = train(features[np.array(chosen)], np.repeat([0, 1], count), schedule, rng)
+        dim, features = points.shape[1], _tamed(self._scaling(points))
+        schedule = Schedule.quick(dim, size) if self._quick else Schedule.published(dim)
+        plain = len(points) == 2 * size and np.allclose(mass * size, np.eye(2).repeat(size, axis=1))
+        if plain:
+            folds, chosen, labels = _shuffled_folds(size, schedule.folds, self._seed)
+        else:
+            folds, chosen, labels = _balanced_folds(mass, size, schedule.folds, self._seed)
         called_draw = np.empty(len(points), bool)
-        for fold, layers in enumerate(networks):
-            called_draw[fold::_FOLDS] = predict(layers, features[fold::_FOLDS])
+        for fold, layers in enumerate(train(features[chosen], labels, schedule, self._seed)):
+            called_draw[folds == fold] = predict(layers, features[folds == fold])
         return float(mass[0] @ ~called_draw + mass[1] @ called_draw) / 2
+
+
+def _shuffled_folds(size: int, count: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each point's fold, and each fold's training points and labels, as ``KFold`` makes them."""
+    folds = np.empty(2 * size, int)
+    order = np.random.RandomState(seed).permutation(2 * size)
+    for fold, held in enumerate(np.array_split(order, count)):
+        folds[held] = fold
+    fewest = np.count_nonzero(folds)
+    chosen = np.array([np.flatnonzero(folds != fold)[:fewest] for fold in range(count)])
+    return folds, chosen, chosen >= size
+
+
+def _balanced_folds(
+    mass: np.ndarray, size: int, count: int, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same for sides of any size and weights, which are resampled to equal training sets."""
+    rng = np.random.default_rng(seed)
+    # Dealing each side's points in order of mass gives every fold its share of both.
+    order = np.lexsort((rng.random(mass.shape[1]), mass[1], mass[0], mass[1] > 0))
+    folds, rows = np.argsort(order) % count, size * (count - 1) // count
+    chosen = [
+        np.concatenate([order[resample((side * (folds != k))[order], rows, rng)] for side in mass])
+        for k in range(count)
+    ]
+    return folds, np.array(chosen), np.repeat([0, 1], rows)
 
 
 def _distinct(
@@ -93,6 +114,6 @@ def _distinct(
 
 
 def _tamed(values: np.ndarray) -> np.ndarray:
-    """The identity within ten widths, and logarithmic beyond, where outliers would wreck training."""
+    """Logarithmic beyond ten widths, where outliers would otherwise wreck the training."""
     inner = values.clip(-_LINEAR_RANGE, _LINEAR_RANGE)
     return (inner + np.sign(values) * np.log1p(np.abs(values - inner))).astype(np.float32)

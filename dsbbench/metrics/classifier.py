@@ -11,6 +11,8 @@ from scipy.special import expit
 
 _BATCH = 200
 _WIDEST = 100
+_QUICK_EPOCHS = 120
+_PENALTY = 1e-4
 _TOLERANCE = 1e-4
 _PATIENCE = 10
 # At this loss every training row is on the right side, and more epochs change no answer.
@@ -21,27 +23,43 @@ _WIDEST_STACKED = 50
 
 @dataclass(frozen=True)
 class Schedule:
-    """The width of both hidden layers, and Adam's learning rate in each epoch."""
+    """The folds, the width of both hidden layers, and Adam's learning rate in each epoch."""
 
+    folds: int
     width: int
     rates: np.ndarray
 
     @classmethod
-    def for_dimension(cls, dim: int) -> "Schedule":
-        """sbibm's own up to three dimensions; above, a short one that fits about as closely."""
-        if dim <= 3:
-            return cls(10 * dim, np.full(10_000, 1e-3))
-        return cls(min(10 * dim, _WIDEST), 1e-2 * np.minimum(1, np.linspace(2, 0, 50, False)))
+    def published(cls, dim: int) -> "Schedule":
+        """sbibm's: it trains until the training loss stalls, for minutes in ten dimensions."""
+        return cls(5, 10 * dim, np.full(10_000, 1e-3))
+
+    @classmethod
+    def quick(cls, dim: int, size: int) -> "Schedule":
+        """sbibm's up to five dimensions. Above, a short one that overfits about as much.
+
+        Overfitting lowers the published accuracies by up to 0.1, so stopping early would not give
+        comparable scores. Fewer folds and longer steps get there sooner.
+        """
+        if dim <= 5:
+            return cls.published(dim)
+        folds = 3 if size <= 6000 else 2
+        rate = max(2e-6 * size * (folds - 1) / folds, 2e-3)
+        decay = np.minimum(1, np.linspace(2, 0, _QUICK_EPOCHS, endpoint=False))
+        return cls(folds, min(10 * dim, _WIDEST), rate * decay)
 
 
 def train(
-    rows: np.ndarray, labels: np.ndarray, schedule: Schedule, rng: np.random.Generator
+    rows: np.ndarray, labels: np.ndarray, schedule: Schedule, seed: int
 ) -> list[list[np.ndarray]]:
-    """The layers of one network for each fold of ``rows``, shaped (folds, n, dim)."""
+    """The layers of one network for each fold of ``rows``, shaped (folds, n, dim).
+
+    The first weights and the order of the batches are scikit-learn's for the same seed.
+    """
     table = np.ones((*rows.shape[:2], rows.shape[2] + 2), np.float32)
     table[..., :-2], table[..., -1] = rows, labels
     stacks = [table] if schedule.width <= _WIDEST_STACKED else np.split(table, len(table))
-    return [layers for stack in stacks for layers in _train_stack(stack, schedule, rng)]
+    return [layers for stack in stacks for layers in _train_stack(stack, schedule, seed)]
 
 
 def predict(layers: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
@@ -69,6 +87,8 @@ class _Networks:
         # The last row of each hidden layer stays 1, and meets the next layer's bias.
         self.hidden = np.ones((2, len(self.values), shapes[0][0] + 1, batch), np.float32)
         self.zeros = np.zeros_like(self.hidden[0])
+        penalised = [np.tile(np.arange(columns) < columns - 1, rows) for rows, columns in shapes]
+        self.penalty = np.concatenate(penalised).astype(np.float32) * _PENALTY
 
     def differentiate(self, batch: np.ndarray) -> np.ndarray:
         """Store the gradient of the summed log loss on rows of (x, 1, label); give the logits."""
@@ -94,6 +114,7 @@ class _Networks:
     def descend(self, rate: float, step: int) -> None:
         """One step of Adam. Its moments are held without their factors 0.1 and 0.001."""
         work = self.gradient
+        work += self.penalty * self.values
         self.mean *= 0.9
         self.mean += work
         self.square *= 0.999
@@ -105,27 +126,29 @@ class _Networks:
         self.values -= work
 
 
-def _train_stack(
-    table: np.ndarray, schedule: Schedule, rng: np.random.Generator
-) -> list[list[np.ndarray]]:
+def _train_stack(table: np.ndarray, schedule: Schedule, seed: int) -> list[list[np.ndarray]]:
+    rng = np.random.RandomState(seed)
     folds, n, columns = table.shape
     width, steps = schedule.width, -(-n // _BATCH)
     batch = n // steps
     shapes = [(width, columns - 1), (width, width + 1), (1, width + 1)]
-    bounds = np.concatenate([np.full(a * b, np.sqrt(6 / (a + b - 1))) for a, b in shapes])
-    state = np.zeros((4, folds, len(bounds)), np.float32)
-    state[0] = rng.uniform(-bounds, bounds, state[0].shape)
-    networks = _Networks(state, shapes, batch)
+    # Glorot's uniform law, for the biases too.
+    start = [np.sqrt(6 / (a + b - 1)) * rng.uniform(-1, 1, (b, a)).T.ravel() for a, b in shapes]
+    state = np.zeros((4, folds, sum(map(len, start))), np.float32)
+    state[0] = np.concatenate(start)
+    networks, order = _Networks(state, shapes, batch), np.arange(n)
     running, best, stalled = np.arange(folds), np.full(folds, np.inf), np.zeros(folds, int)
     finished = {}
     for epoch, rate in enumerate(schedule.rates.tolist()):
-        shuffled = table.take(rng.permutation(n)[: steps * batch], axis=1)
+        order = order[rng.permutation(n)]
+        shuffled = table.take(order[: steps * batch], axis=1)
         logits = []
         for step in range(steps):
             logits.append(networks.differentiate(shuffled[:, step * batch : (step + 1) * batch]))
             networks.descend(rate, epoch * steps + step + 1)
-        # Idle units' moments would decay into subnormal numbers, which are slow.
-        networks.mean[np.abs(networks.mean) < 1e-20] = 0
+        # Idle units' weights and moments would decay into subnormal numbers, which are slow.
+        networks.values *= np.abs(networks.values) > 1e-10
+        networks.mean *= np.abs(networks.mean) > 1e-14
         wrongness = np.concatenate(logits, axis=1) * (1 - 2 * shuffled[..., -1])
         loss = np.mean(wrongness.clip(min=0) + np.log1p(np.exp(-np.abs(wrongness))), axis=1)
         stalled = np.where(loss > best - _TOLERANCE, stalled + 1, 0)
