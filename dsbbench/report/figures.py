@@ -34,6 +34,7 @@ FAMILY_COLOURS = {
     "user": "#e69f00",
     "control": "#8a8f98",
 }
+FLOOR_STYLE: dict[str, Any] = {"color": "#555b66", "linestyle": ":"}
 _MARKERS = "osD^vP<>Xph*"
 _MOST_NAMED_METHODS = 8
 _LONGEST_LABEL = 44
@@ -87,7 +88,7 @@ def log_axes(axes: Axes) -> None:
     axes.set(xscale="log", yscale="log")
     for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
         ratio = high / low
-        steps = (1.0,) if ratio > 30 else (1.0, 3.0) if ratio > 10 else (1.0, 2.0, 5.0)
+        steps = (1.0,) if ratio > 100 else (1.0, 3.0) if ratio > 10 else (1.0, 2.0, 5.0)
         axis.set_major_locator(LogLocator(subs=steps if ratio > 3 else range(1, 10), numticks=6))
         axis.set_major_formatter(FuncFormatter(lambda value, _: amount(float(f"{value:.3g}"))))
         axis.set_minor_locator(NullLocator())
@@ -124,18 +125,17 @@ def error_curves(boards: list[Board], *, seconds: bool, overview: bool = False) 
         for i, each in enumerate(names):
             marker = _MARKERS[(len(styles) if by_family else i) % len(_MARKERS)]
             styles[each] = {"color": colour, "marker": marker, "markersize": 5}
-    floor_style = {"color": "#555b66", "linestyle": ":"}
-    figure, grid = panels(len(fields), len(styles) + 1)
+    figure, grid = panels(len(fields), len(styles) + 1, columns=5 if len(fields) > 12 else 4)
     for axes, ((target, metric, cost, _), field) in zip(grid, fields.items(), strict=True):
         points = grouped(field, lambda x: (name(x), x.entry.unit, x.entry.budget))
         best = [min(own, key=lambda x: x.mean) for own in points.values()]
         for each, line in grouped(best, name).items():
             _draw_line(axes, line, cost, styles[each])
         if floor := max(field[0].entry.floor(metric) or 0.0, 0.0):
-            axes.axhline(floor, **floor_style)
+            axes.axhline(floor, **FLOOR_STYLE)
         axes.set(title=label(target), xlabel=cost, ylabel=metric)
         log_axes(axes)
-    add_legend(figure, styles | {"exact draws": floor_style})
+    add_legend(figure, styles | {"exact draws": FLOOR_STYLE})
     return figure
 
 

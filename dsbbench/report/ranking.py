@@ -34,7 +34,7 @@ class Standing:
         if self.sample is None or (margin := self.sample.estimate.margin) is None:
             return None
         low, high = self.mean - margin, self.mean + margin
-        if self.metric not in ("log_z", "elbo", "mmd2_unbiased"):
+        if self.metric in SHOWN_METRICS.keys() - {"log_z", "elbo", "mmd2_unbiased"}:
             low = max(low, 0.0)
         return low, min(high, 1.0) if self.metric in ("c2st", "mode_tv") else high
 
