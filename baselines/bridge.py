@@ -1,0 +1,142 @@
+"""The laws q^(1−β) γ^β between a start q and the target γ, and Metropolis moves on them.
+
+A particle carries its values and slopes under both ends, so a change of β costs no evaluation.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.mcmc import hmc, random_walk
+from jax import Array
+
+from dsbbench.gaussians import Gaussian, Mixture
+from dsbbench.precondition import initial_gaussian
+from dsbbench.problem import DensityProblem
+
+from .starts import finite_slope, times
+
+# The initial law keeps this share of a fitted start, to reach what the fit has missed.
+DEFENSIVE_SHARE = 0.1
+
+
+class Particles(NamedTuple):
+    """Points with log q and log γ/q, and the slopes of these two if moves use them."""
+
+    points: Any
+    log_start: Any
+    log_ratio: Any
+    start_slope: Any = None
+    ratio_slope: Any = None
+
+    def take(self, rows: Any) -> "Particles":
+        return jax.tree.map(lambda field: field[rows], self)
+
+    def log_density(self, beta: Any, floor: Any) -> Array:
+        return jnp.where(self.log_ratio > floor, self.log_start + beta * self.log_ratio, -jnp.inf)
+
+
+class Tuning(NamedTuple):
+    """A move's settings. A unit step in its coordinates is ``factor @ (spread * step)``."""
+
+    factor: Any
+    spread: Any
+    step_size: Any
+    leapfrogs: Any
+
+
+class Bridge(eqx.Module):
+    """The start is the initial law where ``fit`` is None. Moves are HMC given ``gradient``."""
+
+    problem: DensityProblem
+    fit: Mixture | None
+    gradient: bool
+
+    @property
+    def acceptance(self) -> float:
+        """The rate that the step size is tuned to."""
+        return 0.7 if self.gradient else 0.3
+
+    def frame(self) -> Gaussian:
+        """The start's moments. Not for use under ``jit``."""
+        return initial_gaussian(self.problem) if self.fit is None else self.fit.moments()
+
+    def leapfrogs(self, step_size: float) -> int:
+        """Steps for a quarter turn of a standard Gaussian, with a cap for targets unlike one."""
+        most = 6 * self.problem.dim**0.25 if self.gradient else 1
+        return int(np.clip(np.ceil(1.6 / step_size), 1, most))
+
+    def draw(self, key: Array, n: int) -> Particles:
+        """``n`` particles of the start, for ``n`` evaluations."""
+        initial_key, fit_key, choice_key = jax.random.split(key, 3)
+        points = self.problem.initial.sample(initial_key, n)
+        if self.fit is not None:
+            defensive = jax.random.bernoulli(choice_key, DEFENSIVE_SHARE, (n, 1))
+            points = jnp.where(defensive, points, self.fit.sample(fit_key, n))
+        return jax.vmap(self.locate)(points)
+
+    def log_start(self, point: Array) -> Array:
+        initial = self.problem.initial.log_prob(finite_slope(point))
+        if self.fit is None:
+            return initial
+        fitted = jnp.log1p(-DEFENSIVE_SHARE) + self.fit.log_prob(point)
+        initial = jnp.where(jnp.isnan(initial), -jnp.inf, initial)
+        return jnp.logaddexp(fitted, jnp.log(DEFENSIVE_SHARE) + initial)
+
+    def locate(self, point: Array) -> Particles:
+        """The particle at one point, for one evaluation."""
+        slopes: tuple[Array, ...] = ()
+        if self.gradient:
+            start, start_slope = jax.value_and_grad(self.log_start)(point)
+            target, slope = jax.value_and_grad(lambda x: self.problem.log_density(finite_slope(x)))(
+                point
+            )
+            slopes = (start_slope, slope - start_slope)
+        else:
+            start, target = self.log_start(point), self.problem.log_density(point)
+        ratio = jnp.where(jnp.isfinite(target - start), target - start, -jnp.inf)
+        return Particles(point, start, ratio, *slopes)
+
+    def move(
+        self, key: Array, particle: Particles, beta: Array, floor: Any, tuning: Tuning
+    ) -> tuple[Particles, Array]:
+        """One particle's move within log γ/q > ``floor``, and its chance of acceptance.
+
+        It costs ``tuning.leapfrogs`` evaluations.
+        """
+        key, jitter_key = jax.random.split(key)
+        # A few moves take far shorter steps, which suit the narrow parts of a funnel.
+        jitter = jnp.interp(
+            jax.random.uniform(jitter_key),
+            jnp.array([0, 0.08, 0.16, 1]),
+            jnp.array([0.01, 0.15, 0.6, 1.3]),
+        )
+        spread = tuning.spread * tuning.step_size * jitter
+        height = partial(Particles.log_density, beta=beta, floor=floor)
+        if not self.gradient:
+
+            def propose(key: Array, now: Particles) -> Particles:
+                noise = jax.random.normal(key, now.points.shape)
+                return self.locate(now.points + times(tuning.factor, spread * noise))
+
+            state = random_walk.RWState(particle, height(particle))
+            state, info = random_walk.build_rmh()(key, state, height, propose)
+            return state.position, info.acceptance_rate
+
+        def kick(at: Particles) -> Array:
+            return spread * times(tuning.factor.T, at.start_slope + beta * at.ratio_slope) / 2
+
+        # BlackJAX hands the gradient's slot from step to step unread, so it holds the particle.
+        def leapfrog(state: Any, _: Any) -> Any:
+            momentum = state.momentum + state.logdensity_grad[1]
+            new = self.locate(state.position + times(tuning.factor, spread * momentum))
+            half = kick(new)
+            return type(state)(new.points, momentum + half, height(new), (new, half))
+
+        state = hmc.HMCState(particle.points, height(particle), (particle, kick(particle)))
+        kernel = hmc.build_kernel(integrator=lambda *_: leapfrog)
+        state, info = kernel(key, state, None, 1.0, jnp.ones_like(spread), tuning.leapfrogs)
+        return state.logdensity_grad[0], info.acceptance_rate

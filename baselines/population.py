@@ -1,0 +1,175 @@
+"""A population on a bridge, held on the host, drawn and moved in blocks of a few fixed sizes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dsbbench.method import Run
+from dsbbench.randomness import numpy_rng
+from dsbbench.weights import normalised, resample
+
+from .bridge import Bridge, Particles, Tuning
+from .starts import nowhere_finite, power_of_two
+
+FEWEST = 16
+_BLOCKS = (8, 64, 512)
+_LARGEST_DENSE_DIM = 256
+
+
+def affordable_size(size: float, dim: int) -> int:
+    """A power of two within ``size``, and within a memory that does not grow with the budget."""
+    return power_of_two(size, FEWEST, min(2**15, 2**22 // dim))
+
+
+def block_for(size: int) -> int:
+    """The rows of one compiled call: at most half of the population."""
+    return max(block for block in _BLOCKS if 2 * block <= max(size, FEWEST))
+
+
+def draw(bridge: Bridge, run: Run, size: int, block: int) -> Particles:
+    """``size`` independent particles of the start."""
+    run.charge(size)
+    return _joined([_draw(bridge, run.next_key(), block) for _ in range(size // block)])
+
+
+def probe(bridge: Bridge, run: Run, block: int) -> Particles:
+    """Particles of the start to plan with, of which at least one is inside the support."""
+    tried, most = 0, run.remaining // 2
+    size = max(FEWEST, block * min(64 // block, run.remaining // (50 * block)), block)
+    while tried + size <= most:
+        particles, tried = draw(bridge, run, size, block), tried + size
+        if np.isfinite(particles.log_ratio).any():
+            return particles
+    raise nowhere_finite(tried)
+
+
+def sweep(
+    bridge: Bridge,
+    run: Run,
+    particles: Particles,
+    block: int,
+    tuning: Tuning,
+    moves: int,
+    betas: tuple[float, float],
+    floor: float = -np.inf,
+) -> tuple[Particles, np.ndarray, np.ndarray]:
+    """Move each particle while β rises evenly. Also its mean acceptance and mean log γ/q."""
+    size = len(particles.points)
+    run.charge(size * moves * tuning.leapfrogs)
+    settings = jax.tree.map(np.asarray, (tuning, moves, betas, floor))
+    blocks = (particles.take(slice(row, row + block)) for row in range(0, size, block))
+    return _joined([_sweep(bridge, run.next_key(), each, *settings) for each in blocks])
+
+
+class Mover:
+    """Moves that tune themselves from the population.
+
+    Each half takes its covariance and step size from the other half. A covariance that includes
+    the particle being moved shrinks the population, and biases log Z by about dim² / size.
+    """
+
+    def __init__(self, bridge: Bridge, run: Run) -> None:
+        self.bridge, self.run = bridge, run
+        self.rng = numpy_rng(run.next_key())
+        self.frame = bridge.frame()
+        dim = bridge.problem.dim
+        step_size = dim**-0.25 if bridge.gradient else 2 / np.sqrt(dim)
+        self.tuning = Tuning(self.frame.scale, np.ones(dim), step_size, 1)
+
+    @property
+    def ample_work(self) -> int:
+        """The evaluations after which a particle has mostly forgotten where it was."""
+        dim = self.bridge.problem.dim
+        return 3 * self.bridge.leapfrogs(0.8 * dim**-0.25) if self.bridge.gradient else 6 + 3 * dim
+
+    def resampled(self, particles: Particles, log_weights: np.ndarray) -> Particles:
+        """Equally weighted particles, in order, so that copies stay in one half."""
+        rows = resample(normalised(log_weights), len(log_weights), self.rng)
+        return particles.take(np.sort(rows))
+
+    def move(
+        self, particles: Particles, beta: float, work: int, floor: float = -np.inf
+    ) -> Particles:
+        """Spend up to ``work`` evaluations on each particle."""
+        size = len(particles.points)
+        halves = [particles.take(slice(size // 2)), particles.take(slice(size // 2, None))]
+        for own in (0, 1):
+            step_size = self.tuning.step_size
+            moves = max(min(work, 2), round(work / self.bridge.leapfrogs(step_size)))
+            self.tuning = Tuning(*self._shape(halves[1 - own].points), step_size, work // moves)
+            halves[own], acceptance, _ = sweep(
+                self.bridge,
+                self.run,
+                halves[own],
+                block_for(size),
+                self.tuning,
+                moves,
+                (beta, beta),
+                floor,
+            )
+            change = np.exp(1.5 * (float(acceptance.mean()) - self.bridge.acceptance))
+            self.tuning = self.tuning._replace(step_size=min(step_size * change, 4.0))
+        return _joined(halves)
+
+    def _shape(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A factor and a spread for these points, shrunk towards the start's own correlations."""
+        dim, (mean, scale, inverse, _) = points.shape[1], self.frame
+        rows = points[:: max(1, len(points) // max(512, 16 * dim))].astype(float) - mean
+        white = rows * inverse if inverse.ndim == 1 else rows @ inverse.T
+        # Clipped, so that a few draws of a heavy tail do not set the scale.
+        ranked, trim = np.sort(white, axis=0), len(white) // 50
+        white = np.clip(white, ranked[trim], ranked[-1 - trim])
+        white -= white.mean(axis=0)
+        count, spread = len(np.unique(white[:, 0])), white.std(axis=0)
+        if count < 4 or not (spread > 0).all():
+            return self._as_held(self.tuning.factor), self.tuning.spread
+        standard, logs = white / spread, np.log(spread)
+        # James and Stein's rule: a log sd has sampling variance 1 / (2 count).
+        trust = max(0, 1 - 1 / (2 * count * max(logs.var(), 1e-12)))
+        spread = np.exp(logs.mean() + trust * (logs - logs.mean()))
+        if dim > _LARGEST_DENSE_DIM:
+            return scale, spread
+        shrinkage = dim / (dim + count)
+        correlation = (1 - shrinkage) * standard.T @ standard / len(white) + shrinkage * np.eye(dim)
+        local = spread[:, None] * np.linalg.cholesky(correlation)
+        return self._as_held(scale) @ local, np.ones(dim)
+
+    def _as_held(self, factor: np.ndarray) -> np.ndarray:
+        """A matrix wherever covariances are dense, so that one program serves every stage."""
+        return np.diag(factor) if factor.ndim == 1 and len(factor) <= _LARGEST_DENSE_DIM else factor
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+
+
+@eqx.filter_jit
+def _draw(bridge: Bridge, key: Array, size: int) -> Particles:
+    return bridge.draw(key, size)
+
+
+@eqx.filter_jit
+def _sweep(
+    bridge: Bridge,
+    key: Array,
+    particles: Particles,
+    tuning: Tuning,
+    moves: Array,
+    betas: tuple[Array, Array],
+    floor: Array,
+) -> tuple[Particles, Array, Array]:
+    move_all = jax.vmap(bridge.move, (0, 0, None, None, None))
+
+    def once(index: Array, carry: Any) -> Any:
+        before, acceptance, log_ratio = carry
+        beta = betas[0] + (betas[1] - betas[0]) * (index + 1) / moves
+        keys = jax.random.split(jax.random.fold_in(key, index), len(before.points))
+        after, accepted = move_all(keys, before, beta, floor, tuning)
+        return after, acceptance + accepted / moves, log_ratio + before.log_ratio / moves
+
+    zeros = jnp.zeros_like(particles.log_ratio)
+    return jax.lax.fori_loop(0, moves, once, (particles, zeros, zeros))

@@ -1,0 +1,110 @@
+"""Importance sampling from the variational fit that the other methods may start from."""
+
+from typing import Annotated, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from scipy.special import logsumexp
+
+from dsbbench.errors import MethodFailure
+from dsbbench.gaussians import LOG_ROOT_TAU, Gaussian, Mixture
+from dsbbench.method import Method, Result, Run
+from dsbbench.options import Option
+from dsbbench.precondition import Kind, fit_mixture, least_evaluations
+from dsbbench.problem import DensityProblem
+from dsbbench.randomness import numpy_rng
+
+from .reduction import reduce, weighted_answer
+from .starts import fit_start
+
+_STUDENT_SHARES = {"gaussian": 0.0, "student": 1.0, None: 0.2}
+_DEGREES = 3
+_LEAST_ESS = 20
+
+
+class VIIS(Method):
+    """Importance sampling from a variational fit: what the preconditioner achieves alone.
+
+    The fit takes at most half of the budget and independent draws take the rest, so Z is unbiased.
+    A reverse-KL fit is too narrow, so by default a fifth of the draws have Student-t tails.
+    """
+
+    family = "importance"
+    needs = ("gradient",)
+
+    precondition: Annotated[
+        Kind | None, Option("Fit one Gaussian of this kind; auto fits a mixture.")
+    ] = None
+    tails: Annotated[
+        Literal["gaussian", "student"] | None,
+        Option("The proposal's tails; student has 3 degrees of freedom, and auto mixes the two."),
+    ] = None
+
+    def minimum_budget(self, problem: DensityProblem, samples: int) -> int:
+        return max(200, 2 * least_evaluations(problem.dim, "diagonal"))
+
+    def fit(self, problem: DensityProblem, run: Run) -> Mixture | None:
+        if self.precondition is None:
+            return fit_mixture(problem, run, run.budget // 2)
+        return fit_start(problem, run, self.precondition, run.budget // 2)
+
+    def sample(self, problem: DensityProblem, run: Run, state: Mixture) -> Result:
+        rng, share = numpy_rng(run.next_key()), np.asarray(_STUDENT_SHARES[self.tails])
+        most = max(8, min(run.remaining // 16, 2**20 // problem.dim))
+        block = max(size for size in (8, 128, 4096) if size <= most or size == 8)
+        total = run.remaining - run.remaining % block
+        # The store is several times the answer, so that its own resampling adds little noise.
+        room = max(4 * run.samples, block)
+        held: list[tuple[np.ndarray, np.ndarray]] = []
+        log_sum, log_squares, sum_of_logs, cut = -np.inf, -np.inf, 0.0, -np.inf
+        for _ in range(total // block):
+            points, values = map(np.asarray, _propose(problem, state, share, run.next_key(), block))
+            run.charge(block)
+            log_weights = values.astype(float)
+            sum_of_logs += log_weights.sum()
+            log_sum = np.logaddexp(log_sum, logsumexp(log_weights))
+            log_squares = np.logaddexp(log_squares, logsumexp(2 * log_weights))
+            # Russian roulette: a draw far lighter than those held is rarely worth sorting.
+            lucky = log_weights > cut - rng.exponential(size=block)
+            held.append((points[lucky], np.maximum(log_weights[lucky], cut)))
+            if sum(len(each) for each, _ in held) > 4 * room:
+                points, log_weights = map(np.concatenate, zip(*held, strict=True))
+                held = [reduce(points, log_weights, room, rng)]
+                cut = held[0][1].min() - np.log(4)
+        if not np.isfinite(log_sum):
+            raise MethodFailure(f"the log density was not finite at any of {total:,} draws")
+        ess = float(np.exp(2 * log_sum - log_squares))
+        run.record(draws=total, ess_of_all_draws=ess, components=state.size)
+        if ess < _LEAST_ESS:
+            run.note(f"{total:,} draws are worth only {ess:.1f}, so log Z is probably too low")
+        points, log_weights = map(np.concatenate, zip(*held, strict=True))
+        log_z, elbo = float(log_sum - np.log(total)), sum_of_logs / total
+        return weighted_answer(run, points, log_weights, log_z=log_z, elbo=elbo, most_ess=ess)
+
+
+@eqx.filter_jit
+def _propose(
+    problem: DensityProblem, fit: Mixture, student_share: Array, key: Array, size: int
+) -> tuple[Array, Array]:
+    """Draws, and their log weights against the whole mixture of parts and tails."""
+    part_key, noise_key, tail_key, choice_key = jax.random.split(key, 4)
+    dim, half = problem.dim, (problem.dim + _DEGREES) / 2
+    mean_square = jnp.mean(jax.random.normal(tail_key, (size, _DEGREES)) ** 2, 1, keepdims=True)
+    heavy = jax.random.uniform(choice_key, (size, 1)) < student_share
+    white = jax.random.normal(noise_key, (size, dim)) * jnp.where(heavy, mean_square**-0.5, 1)
+    points = fit.carrier(fit.choose(part_key, size))(white)
+
+    def log_prob(part: Gaussian) -> Array:
+        squares = jnp.sum(part.to_whitened(points) ** 2, axis=1)
+        normal = jnp.log1p(-student_share) - squares / 2 - dim * LOG_ROOT_TAU
+        constant = gammaln(half) - gammaln(_DEGREES / 2) - dim / 2 * np.log(_DEGREES * np.pi)
+        student = jnp.log(student_share) + constant - half * jnp.log1p(squares / _DEGREES)
+        return jnp.logaddexp(normal, student) - part.log_det
+
+    proposal = jax.nn.logsumexp(fit.log_weights[:, None] + jax.vmap(log_prob)(fit.parts), axis=0)
+    log_weights = jax.vmap(problem.log_density)(points) - proposal
+    return points, jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
