@@ -129,7 +129,7 @@ class Mixture(NamedTuple):
         count, dim = mean.shape
         if count == 1:
             return self.part(0).log_prob(x)
-        # Components lie on the last axis, and one product whitens for them all: far faster on a CPU.
+        # For speed, components lie on the last axis, and one product whitens for them all.
         if inverse.ndim == 2:
             white = (x[..., None] - mean.T) * inverse.T
         else:

@@ -27,7 +27,6 @@ _SEGMENT = np.array([0.0, 0.27, 0.5, 0.73, 0.9, 1.0])
 _BARRIER = 1.0
 _LEAST_LOG_WEIGHT = np.log(1e-4)
 _STAGE_RATES = [0.5] * 16 + [1.5 / (k + 4) for k in range(8)]
-_LEAST_GAIN = 0.03
 
 
 class Survey(NamedTuple):
@@ -80,7 +79,8 @@ def grow(
     """Refine a mixture, and split its worst components for as long as that raises the ELBO."""
     rng, stop = numpy_rng(run.next_key()), run.remaining - evaluations
     dim = problem.dim
-    most = most_components(dim)
+    # Components cost more in more dimensions, so they must gain more.
+    most, least_gain = most_components(dim), 0.03 + 0.002 * dim
     best, best_elbo = (fits, log_masses - logsumexp(log_masses)), -np.inf
     fits, log_weights = best
     while True:
@@ -90,14 +90,14 @@ def grow(
             return best
         pairs = int(np.clip(affordable // 4, least, max(2 * least, 256 // len(log_weights))))
         fits, log_weights, probe, elbo = _refine(problem, run, rng, fits, log_weights, pairs)
-        if not elbo > best_elbo + _LEAST_GAIN:
+        if not elbo > best_elbo + least_gain:
             return best
         kept = np.flatnonzero(log_weights > _LEAST_LOG_WEIGHT)
         best, best_elbo = (fits.take(kept), log_weights[kept]), elbo
         # Half the variance of log γ − log q is about the KL that a component leaves.
         misfit = (np.exp(log_weights) * probe.gaps.var(axis=1) / 2)[kept]
         worst = np.argsort(-misfit)[: max(most - len(kept), 0)]
-        if not len(worst) or not misfit.sum() > _LEAST_GAIN:
+        if not len(worst) or not misfit.sum() > least_gain:
             return best
         worst = worst[misfit[worst] >= misfit.mean() / 4]
         fits, log_weights = _split(*best, worst, probe.slopes[kept[worst]])

@@ -1,4 +1,4 @@
-"""What the density track's diffusion samplers share: options, the budget's split, and the answer."""
+"""What the density track's diffusion samplers share: options, the budget's split, the answer."""
 
 import math
 from abc import abstractmethod
@@ -14,14 +14,14 @@ from jax import Array
 from dsbbench import precondition
 from dsbbench.diffusion import chains, controls
 from dsbbench.diffusion.chains import Chain, Model
+from dsbbench.diffusion.evidence import summarise
 from dsbbench.diffusion.networks import Activation, Params
 from dsbbench.diffusion.training import Loss, Schedule, fast_key, train
-from dsbbench.errors import InputError, MethodFailure
+from dsbbench.errors import InputError
 from dsbbench.gaussians import Gaussian, Mixture
 from dsbbench.method import Method, Result, Run
 from dsbbench.options import Option
 from dsbbench.problem import DensityProblem
-from dsbbench.weights import effective_size, log_mean
 
 State = dict[str, Any]
 
@@ -29,8 +29,8 @@ DRAW_BATCH = 100
 _PILOT = 128
 _SMALLEST_BATCH = 32
 _FEWEST_UPDATES = 4
-_MOST_EXTRA_PATHS = 100_000
-_MOST_OFF_SUPPORT = 0.01
+# Near a good fit, more training than this no longer raises the ELBO.
+_AMPLE_TRAINING = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -119,9 +119,9 @@ class GeneralSampler(Method):
         float | None, Option("Adam's peak step; auto is small after a good fit.", above=0)
     ] = None
     z_share: Annotated[
-        float,
+        float | None,
         Option("Share of the budget for more paths behind log Z.", at_least=0, at_most=0.9),
-    ] = 0.2
+    ] = None
     weighted: Annotated[bool, Option("Return the draws with their importance weights.")] = False
 
     def __post_init__(self) -> None:
@@ -173,15 +173,15 @@ class GeneralSampler(Method):
         path_cost = steps + 1 if score else 1
 
         spare = left // path_cost - draws
-        extra = 0 if self.uses_flow else int(self.z_share * left) // path_cost
-        extra = max(min(extra, _MOST_EXTRA_PATHS, spare - self._fewest(0)), 0)
+        extra = int(self._z_share(left, score, close) * left) // path_cost
+        extra = max(min(extra, spare - self._fewest(0)), 0)
         extra -= extra % DRAW_BATCH
         paths = spare - extra
         if not score and paths > self.most_paths(run.budget):
             paths = self.most_paths(run.budget)
             run.note("without the score, training stops early: part of the budget is not spent")
         paths //= self.rounds
-        batch = self.batch or _SMALLEST_BATCH * 2 ** int(np.searchsorted([2e4, 2e5, 1e6], paths))
+        batch = self.batch or _SMALLEST_BATCH * 2 ** int(np.searchsorted([1e4, 2e5, 1e6], paths))
 
         horizon = self.horizon or self.default_horizon(close)
         chain = self.chain(horizon, steps)
@@ -216,34 +216,12 @@ class GeneralSampler(Method):
         )
         needed = _whole_batches(run.samples) // DRAW_BATCH
         wanted = needed + state["extra_paths"] // DRAW_BATCH
-        points, log_weights = [], []
-        for index in range(max(min(wanted, run.remaining // batch_cost), needed)):
-            run.charge(batch_cost)
-            x, log_weight = jax.device_get(self.draw(model, state, run.next_key()))
-            log_weights.append(log_weight)
-            if index < needed:
-                points.append(x)
+        batches = max(min(wanted, run.remaining // batch_cost), needed)
+        run.charge(batches * batch_cost)
+        drawn = (jax.device_get(self.draw(model, state, run.next_key())) for _ in range(batches))
         if self.uses_flow:
             run.note("log_z is biased: it rests on the probability flow's numerical density")
-        return self._answer(run, np.concatenate(points), np.concatenate(log_weights, dtype=float))
-
-    def _answer(self, run: Run, points: np.ndarray, log_weights: np.ndarray) -> Result:
-        if not np.isfinite(points).all() or not (log_weights < np.inf).all():
-            raise MethodFailure("the sampler diverged: some paths or their weights are not finite")
-        own = log_weights[: run.samples]
-        lost = np.isneginf(log_weights)
-        if lost.any():
-            count = f"the log density is not finite at {lost.sum():,} of {lost.size:,} paths' ends"
-            if np.isneginf(own).all() or (lost.mean() > _MOST_OFF_SUPPORT and not self.weighted):
-                raise MethodFailure(f"{count}; declare the target's support, or set weighted=true")
-            run.note(count)
-        return Result(
-            points[: run.samples],
-            own if self.weighted else None,
-            log_z=log_mean(log_weights),
-            elbo=float(log_weights.mean()),
-            ess=effective_size(own),
-        )
+        return summarise(drawn, run, self.weighted)
 
     def _reference(self, problem: DensityProblem, run: Run) -> Mixture:
         # At small budgets the fit buys more than training does; at large ones it stops by itself.
@@ -269,6 +247,15 @@ class GeneralSampler(Method):
         if self.score is None and not self.uses_flow and (steps + 1) * needed <= left:
             return True, steps
         return False, self.steps or max(steps, 16)
+
+    def _z_share(self, left: int, score: bool, close: bool) -> float:
+        if self.z_share is not None:
+            return self.z_share
+        if self.uses_flow:
+            return 0.0
+        if not score:
+            return min(0.2, self.most_paths(left) / 4 / left)
+        return float(np.clip(1 - _AMPLE_TRAINING / left, 0.2, 0.8)) if close else 0.1
 
     def _fewest(self, draws: int) -> int:
         """The paths of the draws and of the shortest training."""
