@@ -1,5 +1,6 @@
 """What both ABC methods share: their options, and the way from accepted points to draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -12,9 +13,10 @@ from dsbbench.problem import SimulatorProblem
 from dsbbench.weights import effective_size, normalised, resample
 
 from .abc_distance import Closest, Distance
-from .abc_kernels import Mixture, adaptive_kde, isotropic_kde
+from .abc_kernels import adaptive_kde, isotropic_kde
 from .abc_regression import adjusted
 from .abc_simulation import Particles, Simulator
+from .abc_skew import Unskew
 
 FEWEST_ACCEPTED = 10
 MOST_ACCEPTED = 10_000
@@ -28,11 +30,11 @@ _FAR = 2.0
 
 @dataclass(frozen=True)
 class Accepted:
-    """The accepted points after adjustment, and their smoothing if there is one."""
+    """The accepted points after adjustment, and a sampler of their smoothing if there is one."""
 
     points: np.ndarray
     log_weights: np.ndarray
-    smoothed: Mixture | None
+    smoothed: Callable[[int, np.random.Generator], np.ndarray] | None
 
 
 class ABCMethod(Method):
@@ -61,7 +63,7 @@ class ABCMethod(Method):
         rng, n = np.random.default_rng(run.next_seed()), run.samples
         ess = min(effective_size(state.log_weights), n)
         if state.smoothed is not None:
-            return Result(state.smoothed.sample(n, rng), np.zeros(n), ess=ess)
+            return Result(state.smoothed(n, rng), np.zeros(n), ess=ess)
         if n < len(state.points):
             rows = resample(normalised(state.log_weights), n, rng)
             ess = min(ess, n**2 / np.sum(np.bincount(rows) ** 2))
@@ -125,5 +127,8 @@ class ABCMethod(Method):
             points = points if moved is None else moved
         if self.smoothing == "none":
             return Accepted(points, log_weights, None)
-        kde = adaptive_kde if self.smoothing == "adaptive" else isotropic_kde
-        return Accepted(points, log_weights, kde(points, weights))
+        if self.smoothing == "isotropic":
+            return Accepted(points, log_weights, isotropic_kde(points, weights).sample)
+        unskew = Unskew.fit(points, weights)
+        kde = adaptive_kde(unskew.forward(points), weights)
+        return Accepted(points, log_weights, lambda n, rng: unskew.backward(kde.sample(n, rng)))

@@ -3,9 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 # Per unit of variance. The last leaves the mean alone, where the features explain nothing.
 _PENALTIES = (*np.geomspace(1e-7, 10, 9), 1e12)
+# Two groups are separate clusters if no point has one of its nearest neighbours in the other.
+_NEIGHBOURS = 8
 
 
 @dataclass(frozen=True)
@@ -50,13 +55,37 @@ class Ridge:
 def adjusted(points: np.ndarray, offsets: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
     """Move each point to where it would lie had its summaries matched (Beaumont et al. 2002).
 
-    ``offsets`` are the summaries less the observation's. The result is None if the observation is
-    further from their centre than they are, since the line would be extrapolated.
+    ``offsets`` are the summaries less the observation's. One line through several modes has slopes
+    so noisy that it blurs them, so each separate cluster gets its own, and the points stay where
+    they are unless moving concentrates them. The result is None if every line would have to be
+    extrapolated.
     """
+    spread = points.std(axis=0) + np.finfo(float).tiny
+    distances, neighbours = _nearest(points / spread)
+    starts = np.arange(0, neighbours.size + 1, neighbours.shape[1])
+    graph = csr_array((np.ones(neighbours.size), neighbours.ravel(), starts), (len(points),) * 2)
+    count, cluster = connected_components(graph, directed=False)
+    clusters = [cluster == label for label in range(count)]
+    usable = [rows for rows in clusters if weights[rows].any() and _surround_zero(offsets[rows])]
+    if not usable:
+        return None
+    moved = points.copy()
+    for rows in usable:
+        line = Ridge.fit(offsets[rows], points[rows], weights[rows] / weights[rows].sum())
+        moved[rows] = line(np.zeros(offsets.shape[1])) + line.residuals
+    # Up to constants, the change in the nearest-neighbour estimate of the entropy.
+    after = _nearest(moved / spread)[0]
+    growth = weights @ np.log((after.mean(axis=1) + 1e-12) / (distances.mean(axis=1) + 1e-12))
+    return moved if growth < 0 else points
+
+
+def _nearest(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return KDTree(points).query(points, min(_NEIGHBOURS + 1, len(points)))
+
+
+def _surround_zero(offsets: np.ndarray) -> bool:
+    """Whether zero is as near their centre as the farthest of them."""
     centre, spread = offsets.mean(axis=0), offsets.std(axis=0)
     spread = np.where(spread > 0, spread, np.inf)
     reach = np.linalg.norm((offsets - centre) / spread, axis=1).max()
-    if np.linalg.norm(centre / spread) > reach:
-        return None
-    line = Ridge.fit(offsets, points, weights)
-    return line(np.zeros_like(centre)) + line.residuals
+    return bool(np.linalg.norm(centre / spread) <= reach)

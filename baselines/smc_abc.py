@@ -20,7 +20,7 @@ from .abc_simulation import BATCH, Particles, Simulator, log_prior
 _FIRST_ROUND_POPULATIONS = 5
 # Every round's proposal is kept for the weights, so these two bound the memory.
 _MOST_ROUNDS = 40
-_MOST_KERNELS = 300
+_KERNELS = 300
 _NEIGHBOUR_SHARE = 0.2
 
 
@@ -89,7 +89,7 @@ class SMCABC(ABCMethod):
             proposals.append((simulator.made - before, proposal))
 
     def _size(self, dim: int, budget: int) -> int:
-        wanted = budget**0.65 * np.sqrt(max(dim, 2) / 2)
+        wanted = budget**0.7 * np.sqrt(max(dim, 2) / 2)
         most = min(budget // 8, MOST_BY_RULE)
         return self.population or int(np.clip(wanted, FEWEST_ACCEPTED, most))
 
@@ -97,10 +97,16 @@ class SMCABC(ABCMethod):
         self, closest: Closest, log_weights: np.ndarray, rng: np.random.Generator
     ) -> Mixture:
         points, weights = closest.particles.points, normalised(log_weights)
-        rows, counts = np.unique(resample(weights, _MOST_KERNELS, rng), return_counts=True)
-        share, width = (_NEIGHBOUR_SHARE, 1.0) if self.kernel == "local" else (1.0, np.sqrt(0.5))
-        _, factors = neighbourhoods(points, weights, share, points[rows])
-        return Mixture(counts / _MOST_KERNELS, points[rows], width * factors)
+        centres = points[resample(weights, _KERNELS, rng)]
+        mass = np.full(_KERNELS, 1 / _KERNELS)
+        if self.kernel == "global":
+            _, factor = neighbourhoods(points, weights, 1.0, centres)
+            return Mixture(mass, centres, np.sqrt(0.5) * factor)
+        _, factors = neighbourhoods(points, weights, _NEIGHBOUR_SHARE, centres)
+        if len(factors) > 1:
+            # Without some wide kernels the posterior's tails get few particles of huge weight.
+            factors[::3] *= np.sqrt(1 + (8 / points.shape[1]) ** 2)
+        return Mixture(mass, centres, factors)
 
 
 def _advance(

@@ -35,7 +35,7 @@ class C2ST:
         self._reference, self._seed, self._quick = reference, seed, quick
         robust = Scaling.robust(reference)
         limit = _WIDEST_SD * np.asarray(robust.width)
-        sd = reference.std(axis=0)
+        sd = reference.std(axis=0, ddof=min(1, len(reference) - 1))
         tame = (sd <= limit) & (np.ptp(reference, axis=0) > 0)
         self._scaling = Scaling(
             np.where(tame, reference.mean(axis=0), robust.centre), np.where(tame, sd, limit)

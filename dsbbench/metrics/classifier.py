@@ -151,6 +151,7 @@ def _train_stack(table: np.ndarray, schedule: Schedule, seed: int) -> list[list[
         networks.mean *= np.abs(networks.mean) > 1e-14
         wrongness = np.concatenate(logits, axis=1) * (1 - 2 * shuffled[..., -1])
         loss = np.mean(wrongness.clip(min=0) + np.log1p(np.exp(-np.abs(wrongness))), axis=1)
+        loss += networks.values**2 @ networks.penalty / (2 * batch)
         stalled = np.where(loss > best - _TOLERANCE, stalled + 1, 0)
         best = np.minimum(best, loss)
         done = (stalled > _PATIENCE) | (loss < _MEMORISED) | (epoch + 1 == len(schedule.rates))
