@@ -1,4 +1,4 @@
-"""What the built-in densities share: their data files, and references that take work."""
+"""What the built-in targets share: their data files, and references that take work."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dsbbench.reference import Reference
-from dsbbench.target import DensityTarget
+from dsbbench.reference import Modes, Reference, load_reference
+from dsbbench.target import DensityTarget, SimulatorTarget
+
+from .references import stored_path
 
 Recipe = Callable[[int | None, Path, float], None]
 
@@ -30,6 +32,31 @@ class ComputedTarget(DensityTarget):
 
     def _make_reference(self, observation: int | None) -> Reference:
         return self._answer()
+
+
+class StoredSimulator(SimulatorTarget):
+    """A simulator with a likelihood and a few parameters, whose posteriors are stored.
+
+    Args:
+        mirrored: the coordinates whose sign the posterior ignores.
+    """
+
+    def __init__(self, *args: Any, mirrored: tuple[int, ...] = (), **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.mirrored = mirrored
+
+    def recipe(self, observation: int | None, path: Path, effort: float) -> None:
+        from .references.rejection import write_by_rejection
+
+        write_by_rejection(self, observation, path, effort, self.mirrored)
+
+    def _make_reference(self, observation: int | None) -> Reference:
+        count = len(self.mirrored)
+        modes = Modes(np.full(2**count, 0.5**count), self._orthant) if count else None
+        return load_reference(stored_path(self.name, observation), modes)
+
+    def _orthant(self, rows: np.ndarray) -> np.ndarray:
+        return (rows[:, self.mirrored] > 0) @ 2 ** np.arange(len(self.mirrored))
 
 
 def read_data(name: str) -> tuple[list[str], np.ndarray]:
