@@ -33,7 +33,7 @@ class Survey(NamedTuple):
     """What Gaussians fitted from many starts have found.
 
     Attributes:
-        modes: one Gaussian for each mode that has mass, the heaviest first.
+        modes: a Gaussian or more for each mode that has mass. The first is the heaviest.
         log_masses: their ELBOs, which estimate the log of each mode's integral.
         unseen: the share of starts that ended alone in a mode. By Good and Turing's argument it
             estimates the chance that one more start finds a new one.
@@ -53,7 +53,7 @@ def scout_cost(dim: int, full: bool) -> int:
 
 def most_components(dim: int) -> int:
     """Where splitting stops: each component costs a d × d product wherever ν is computed."""
-    return 2 ** int(np.log2(np.clip(2**14 // dim**2, 1, MOST_COMPONENTS)))
+    return 2 ** int(np.log2(np.clip(min(2**14 // dim**2, 2**9 // dim), 1, MOST_COMPONENTS)))
 
 
 def survey(problem: DensityProblem, run: Run, starts: int, full: bool) -> Survey:
@@ -67,10 +67,13 @@ def survey(problem: DensityProblem, run: Run, starts: int, full: bool) -> Survey
     leaders, followers = _group(scouts, elbos)
     apart = _behind_barriers(problem, run, scouts.take(leaders))
     alone = apart & (followers == 1)
-    leaders = leaders[apart]
-    heavy = leaders[elbos[leaders] >= elbos[leaders[0]] + _LEAST_LOG_WEIGHT][:MOST_COMPONENTS]
-    unseen = float(alone[1:].sum() / starts)
-    return Survey(scouts.take(heavy), elbos[heavy], unseen, scouts)
+    heavy = elbos[leaders] >= elbos[leaders[0]] + _LEAST_LOG_WEIGHT
+    kept = leaders[heavy & apart][:MOST_COMPONENTS]
+    if len(kept) > 1:
+        # A mode beside a fit that straddles two others shows no barrier, and must not be lost.
+        room = max(most_components(problem.dim) - len(kept), 0)
+        kept = np.concatenate([kept, leaders[heavy & ~apart][:room]])
+    return Survey(scouts.take(kept), elbos[kept], float(alone[1:].sum() / starts), scouts)
 
 
 def grow(
@@ -80,7 +83,7 @@ def grow(
     rng, stop = numpy_rng(run.next_key()), run.remaining - evaluations
     dim = problem.dim
     # Components cost more in more dimensions, so they must gain more.
-    most, least_gain = most_components(dim), 0.03 + 0.002 * dim
+    most, least_gain = most_components(dim), 0.01 + 0.002 * dim
     best, best_elbo = (fits, log_masses - logsumexp(log_masses)), -np.inf
     fits, log_weights = best
     while True:
@@ -99,16 +102,21 @@ def grow(
         worst = np.argsort(-misfit)[: max(most - len(kept), 0)]
         if not len(worst) or not misfit.sum() > least_gain:
             return best
-        worst = worst[misfit[worst] >= misfit.mean() / 4]
+        worst = worst[misfit[worst] >= misfit.mean() * 0.75]
         fits, log_weights = _split(*best, worst, probe.slopes[kept[worst]])
 
 
 def _group(scouts: Fits, elbos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The best scout of each cluster, best first, and each cluster's size."""
-    waiting, leaders, sizes = np.argsort(-elbos), [], []
+    """The best scout of each cluster, best first, and each cluster's size.
+
+    Two scouts are near only if each is near in the other's units, or a wide one would swallow all.
+    """
+    waiting, leaders, sizes, inverse = np.argsort(-elbos), [], [], scouts.inverse()
     while len(waiting) and (not leaders or np.isfinite(elbos[waiting[0]])):
-        offsets = scouts.take(waiting[:1]).whiten(scouts.mean[waiting])[0]
-        near = np.sum(offsets**2, axis=1) < 4
+        gaps = scouts.mean[waiting] - scouts.mean[waiting[0]]
+        seen = inverse.take(waiting[:1]).stretch(gaps[None])[0]
+        seen_back = inverse.take(waiting).stretch(gaps[:, None])[:, 0]
+        near = np.maximum(np.sum(seen**2, axis=1), np.sum(seen_back**2, axis=1)) < 4
         leaders.append(waiting[0])
         sizes.append(near.sum())
         waiting = waiting[~near]

@@ -1,8 +1,8 @@
 """Variational fits that any method may start from or whiten with. Each charges the run.
 
 ``fit_gaussian`` fits one Gaussian by reverse KL, which sits on one mode of a multimodal target.
-``has_collapsed`` notices that. ``fit_mixture`` is the automatic rule: it looks for modes first,
-and uses as many Gaussians as raise the ELBO. None spends more than its ``evaluations``.
+``fit_mixture`` is the automatic rule: it looks for modes first, and uses as many Gaussians as raise
+the ELBO. Neither spends more than its ``evaluations``.
 """
 
 from typing import Literal
@@ -24,7 +24,6 @@ __all__ = [
     "ample_evaluations",
     "fit_gaussian",
     "fit_mixture",
-    "has_collapsed",
     "initial_gaussian",
     "least_evaluations",
 ]
@@ -65,17 +64,6 @@ def fit_gaussian(problem: DensityProblem, run: Run, kind: Kind, evaluations: int
         return initial_gaussian(problem)
     start = Fits(problem.initial.location[None], 0.25 * problem.initial.scale[None])
     return _fit_one(problem, run, start, kind == "full", evaluations).gaussians()[0]
-
-
-def has_collapsed(problem: DensityProblem, run: Run, fit: Gaussian, evaluations: int) -> bool:
-    """Whether fits from other starts find modes, with 1% of the mass or more, outside ``fit``."""
-    found = _look_for_modes(problem, run, evaluations)
-    if found is None or (len(found.log_masses) == 1 and found.unseen == 0):
-        return False
-    own = Fits(np.asarray(fit.mean, float)[None], np.asarray(fit.scale, float)[None])
-    outside = np.sum(own.whiten(found.modes.mean)[0] ** 2, axis=1) > 9
-    masses = np.exp(found.log_masses - found.log_masses.max())
-    return found.unseen > _MOST_UNSEEN or bool(masses[outside].sum() > 0.01 * masses.sum())
 
 
 def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Mixture:

@@ -36,7 +36,9 @@ def main() -> None:
     for task in options.tasks:
         target = dsbbench.get_target(task)
         scores = [
-            score_draws(their_draws(options.wheel, task, k), None, target.reference(k), "c2st")["c2st"]
+            score_draws(their_draws(options.wheel, task, k), None, target.reference(k), "c2st")[
+                "c2st"
+            ]
             for k in range(1, 11)
         ]
         print(f"| `{task}` |", " | ".join(f"{score:.3f}" for score in scores), "|", flush=True)

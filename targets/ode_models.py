@@ -42,7 +42,7 @@ def lotka_volterra() -> SimulatorTarget:
     """Four rates of prey and predators, from ten noisy counts of each: sbibm's task.
 
     The counts oscillate, so the likelihood has many local modes, and the posterior fills about a
-    millionth of the prior. sbibm solves the equations in Julia; here fixed steps of 0.05 do.
+    millionth of the prior. sbibm solves the equations in Julia; here fixed steps of 0.025 do.
     """
 
     def simulate(key: Array, x: Array) -> Array:
@@ -79,7 +79,7 @@ def log_populations(x: Array) -> Array:
     def rates(prey: Array, predators: Array) -> Pair:
         return prey * (x[0] - x[1] * predators), predators * (x[3] * prey - x[2])
 
-    counts = jnp.concatenate(_solve(rates, (30.0, 1.0), 2.1, 42, x.dtype))
+    counts = jnp.concatenate(_solve(rates, (30.0, 1.0), 2.1, 84, x.dtype))
     return jnp.log(jnp.clip(counts, 1e-10, 1e4))
 
 

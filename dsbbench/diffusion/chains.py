@@ -119,8 +119,8 @@ def simulate(
     other = forward or previous
     rival = None if other is None else control(other, chosen, model.activation)
 
-    # Recomputing the hidden layers is faster than storing them.
-    @partial(jax.checkpoint, prevent_cse=False)
+    # Recomputing all but the matrix products is faster than storing it.
+    @partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.dots_saveable)
     def move(z: Array, score: Array | None, inputs: Any) -> tuple[Array, Array, Array]:
         a, variance, noise, now, rival_now = inputs
         sd = jnp.sqrt(variance)

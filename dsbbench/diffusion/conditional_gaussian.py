@@ -10,7 +10,7 @@ outputs double as summaries of y for the diffusion.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from dsbbench.diffusion import networks
+from dsbbench.diffusion import marginal_network, networks
 from dsbbench.diffusion.least_squares import covariance, ridge, tamed, whitener
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.validation import (
@@ -29,7 +29,7 @@ from dsbbench.diffusion.validation import (
     Objective,
     over_rows,
     shuffled,
-    train_validated,
+    train_in_turn,
 )
 from dsbbench.method import Run
 
@@ -39,6 +39,7 @@ _MOST_TIED = 8
 _MOST_FEATURES = 32
 _WIDEST_LOG_SCALE = 8.0
 _WIDTH, _DEPTH, _BATCH = 64, 3, 256
+_ENERGIES, _FILTERS, _LEAST_ENERGY = 8, 4, 1e-4
 
 
 class ConditionalGaussian(NamedTuple):
@@ -67,12 +68,16 @@ class ConditionalGaussian(NamedTuple):
         slope, intercept = ridge(features[held:], tamed(x[held:]), len(x) - held)
         residuals = x - features @ slope - intercept
         first = whitener(tamed(residuals), full)
-        network = _train(as_float(residuals @ first), as_float(features), held, full, effort, run)
+        spread = (features @ slope).std(axis=0)
+        index = slope / np.where(spread > 0, spread, 1)
+        network = _train(
+            *map(as_float, (residuals @ first, features, index)), held, full, effort, run
+        )
         dim, projection = x.shape[1], _principal_components(features)
         zero, one = np.zeros(1), np.ones(1)
         draft = cls(slope, intercept, first, network, zero, np.eye(dim), projection, zero, one)
         whitened, context = draft.whiten(x, features)
-        whitened, summaries = tamed(whitened), context[:, projection.shape[1] :]
+        whitened, summaries = tamed(whitened), context[:, : -projection.shape[1]]
         return draft._replace(
             offset=whitened.mean(axis=0),
             last=whitener(whitened, full),
@@ -81,18 +86,18 @@ class ConditionalGaussian(NamedTuple):
         )
 
     def whiten(self, x: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's whitened residual, and its context."""
+        """Each row's whitened residual, and its context, which starts with its location."""
         linear = features @ self.slope
         residuals = (x - linear - self.intercept) @ self.first
         outputs = over_rows(partial(_corrected_and_heads, self.network), residuals, features)
         corrected, heads = np.split(outputs, [x.shape[1]], axis=1)
         heads[:, : x.shape[1]] += linear @ self.first
         summaries = (heads - self.summary_mean) / self.summary_sd
-        context = np.hstack([features @ self.projection, summaries])
+        context = np.hstack([summaries, features @ self.projection])
         return (corrected - self.offset) @ self.last, context
 
     def at(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For one y: the location and the matrix of w = (x − location) · matrix, and the context."""
+        """For one y: the location and matrix of w = (x − location) · matrix, and the context."""
         dim, row = len(self.intercept), features[None]
         outputs = over_rows(partial(_corrected_and_heads, self.network), np.zeros((1, dim)), row)
         _, shift, log_scale, ties = np.split(outputs[0].astype(float), [dim, 2 * dim, 3 * dim])
@@ -113,13 +118,21 @@ def _principal_components(features: np.ndarray) -> np.ndarray:
 
 
 def _train(
-    residuals: np.ndarray, features: np.ndarray, held: int, full: bool, effort: Effort, run: Run
+    residuals: np.ndarray,
+    features: np.ndarray,
+    index: np.ndarray,
+    held: int,
+    full: bool,
+    effort: Effort,
+    run: Run,
 ) -> Params:
     dim, rng = residuals.shape[1], np.random.default_rng(run.next_seed())
     ties = dim * (dim - 1) // 2 if full and dim <= _MOST_TIED else 0
-    network = networks.init_network(
-        run.next_key(), features.shape[1], 2 * dim + ties, width=_WIDTH, depth=_DEPTH
+    inputs = features.shape[1]
+    dense = networks.init_network(
+        run.next_key(), inputs + _ENERGIES, 2 * dim + ties, width=_WIDTH, depth=_DEPTH
     )
+    filters = as_float(rng.standard_normal((inputs, _FILTERS * _ENERGIES)) / np.sqrt(inputs))
 
     def rows(index: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], None]:
         return (residuals[index], features[index]), None
@@ -128,15 +141,28 @@ def _train(
     examples = Examples(
         lambda _: rows(held + shuffled(rng, len(features) - held, BLOCK)), rows(origins), origins
     )
-    params = {"network": network, "tails": as_float(0)}
-    objective = Objective(_student_errors, _BATCH)
-    return train_validated(objective, params, examples, effort, run.next_key())[0]["network"]
+    marginal = marginal_network.init(rng, dim, 1, 2)
+    params = {"dense": dense, "marginal": marginal, "filters": filters, "tails": as_float(0)}
+    objective = Objective(_student_errors, _BATCH, index)
+    return train_in_turn(objective, params, examples, effort, run)[0] | {"index": index}
 
 
-def _correct(network: Params, residuals: Array, features: Array) -> tuple[Array, Array, Array]:
+def _with_energies(filters: Array, features: Array) -> Array:
+    """The features, and the logs of learned sums of squares. Scale parameters act through those."""
+    squares = sum(jnp.split((features @ filters) ** 2, _FILTERS, axis=1))
+    return jnp.hstack([features, jnp.log(squares + _LEAST_ENERGY) / 2])
+
+
+def _correct(
+    network: Params, residuals: Array, features: Array, dense_factor: Any = 1.0
+) -> tuple[Array, Array, Array]:
     """The corrected residuals, their log scales, and all that the network put out."""
-    dim = residuals.shape[1]
-    shift, log_scale, ties = jnp.split(networks.network(network, features, 0.0), [dim, 2 * dim], 1)
+    dim, inputs = residuals.shape[1], _with_energies(network["filters"], features)
+    heads = networks.network(network["dense"], inputs, 0.0)
+    shift, log_scale, ties = jnp.split(dense_factor * heads, [dim, 2 * dim], axis=1)
+    if network["marginal"] is not None:
+        own = marginal_network.apply(network["marginal"], features @ network["index"])
+        shift, log_scale = shift + own[..., 0], log_scale + own[..., 1]
     log_scale = _WIDEST_LOG_SCALE * jnp.tanh(log_scale / _WIDEST_LOG_SCALE)
     corrected = (residuals - shift) * jnp.exp(-log_scale)
     if ties.size:
@@ -151,8 +177,9 @@ def _corrected_and_heads(network: Params, residuals: Array, features: Array) -> 
     return jnp.hstack([corrected, heads])
 
 
-def _student_errors(params: Params, _: None, rows: tuple[Array, Array], __: None) -> Array:
-    corrected, log_scale, _heads = _correct(params["network"], *rows)
+def _student_errors(params: Params, fixed: Any, rows: tuple[Array, Array], _: None) -> Array:
+    dense_factor, index = fixed
+    corrected, log_scale, _heads = _correct(params | {"index": index}, *rows, dense_factor)
     dim = corrected.shape[1]
     # From 2 to 202, starting near the top, where the law is all but the ridge regression's normal.
     freedom = 2 + 200 / (1 + jnp.exp(-4 * params["tails"]))

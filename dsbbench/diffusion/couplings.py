@@ -1,4 +1,4 @@
-"""The two simulations of a bridge's round. Both reuse the simulator's rows, and cost no new ones."""
+"""The two simulations of a bridge's round. Both reuse the rows that are already paid for."""
 
 import numpy as np
 
@@ -61,4 +61,4 @@ def _couple(
     context = data.context[index]
     ends = Ends(starts, simulate_ends(process, starts, context, _STEPS, "heun", rng), context)
     training, held_out = ends.take(slice(_HELD_PATHS, None)), ends.take(slice(_HELD_PATHS))
-    return Coupling(lambda _: training, distinct, held_out, index[:_HELD_PATHS])
+    return Coupling(lambda _: training, distinct, held_out, index[:_HELD_PATHS], data.located)

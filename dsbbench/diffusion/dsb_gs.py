@@ -23,7 +23,7 @@ from dsbbench.method import Run
 from dsbbench.options import Option
 from dsbbench.problem import DensityProblem
 
-_FORWARD_SHARE = 0.3
+_FORWARD_SHARE = 0.5
 _FLOW_STEPS = 8
 
 
@@ -50,7 +50,7 @@ class DSBGS(GeneralSampler):
         plan = self.plan(problem, run)
         model, times = plan.model, general_flow.times(plan.horizon, _FLOW_STEPS)
         # A path calls the target only for its score, so without that the reversal is free.
-        share = 1 - _FORWARD_SHARE if plan.path_cost > 1 else 1.0
+        reversal, share = (_FORWARD_SHARE, 1 - _FORWARD_SHARE) if plan.path_cost > 1 else (1.0, 1.0)
 
         # Π⁰ is stationary, so the first round has no score to learn. A forward drift of zero
         # changes nothing there, and lets the path form compile one program for all rounds.
@@ -61,8 +61,8 @@ class DSBGS(GeneralSampler):
         networks = {"backward": backward}
 
         for number in range(2, self.rounds + 1):
-            forward, misfit = plan.descend(
-                run, _mean_matching, forward, (model, backward), _FORWARD_SHARE, ends=False
+            forward, misfit = plan.for_reversal().descend(
+                run, _mean_matching, forward, (model, backward), reversal
             )
             networks = {"forward": forward}
             if self.uses_flow:

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 import equinox as eqx
@@ -39,6 +39,7 @@ class Plan:
 
     Attributes:
         backward: the sampler's control before training.
+        close: whether the reference is already near the target.
         path_cost: the evaluations that one path takes.
         paths: how many each round can train on.
         extra_paths: how many the estimate of Z takes beyond the draws.
@@ -46,6 +47,7 @@ class Plan:
 
     model: Model
     backward: Params
+    close: bool
     horizon: float
     learning_rate: float
     path_cost: int
@@ -53,15 +55,18 @@ class Plan:
     extra_paths: int
 
     def descend(
-        self, run: Run, loss: Loss, params: Params, data: Any, share: float = 1, ends: bool = True
+        self, run: Run, loss: Loss, params: Params, data: Any, share: float = 1.0
     ) -> tuple[Params, float]:
-        """Train on a ``share`` of a round's paths, and give the final loss.
-
-        ``ends`` says whether the loss evaluates the target where each path ends.
-        """
+        """Train on a ``share`` of a round's paths, and give the final loss."""
         updates = max(int(share * self.paths) // self.model.batch, 1)
-        run.charge(updates * self.model.batch * (self.path_cost - (not ends)))
+        run.charge(updates * self.model.batch * self.path_cost)
         return train(loss, params, data, run.next_key(), Schedule(updates, self.learning_rate))
+
+    def for_reversal(self) -> "Plan":
+        """The plan for a loss that never evaluates the target where a path ends."""
+        # Near a good fit there is little to learn, and a large step would learn mostly noise.
+        rate = self.learning_rate / 5 if self.close else self.learning_rate
+        return replace(self, path_cost=self.path_cost - 1, learning_rate=rate)
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -191,7 +196,7 @@ class GeneralSampler(Method):
             backward = controls.with_score_gain(backward, chain.clock, chain.correlation() ** 3)
         rate = self.learning_rate or (2e-3 if close and score else 1e-2)
         model = Model(problem, reference, chain, self.activation, batch)
-        return Plan(model, backward, horizon, rate, path_cost, paths, extra)
+        return Plan(model, backward, close, horizon, rate, path_cost, paths, extra)
 
     def new_control(self, run: Run, reference: Mixture, score: bool) -> Params:
         components, dim = reference.parts.mean.shape

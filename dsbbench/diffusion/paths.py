@@ -13,6 +13,9 @@ from jax import Array
 
 from dsbbench.diffusion import sde
 
+# Noise with a smaller sd than this gets little of the network's clock, and of its training.
+_KNEE = 0.01
+
 
 class Noising(eqx.Module):
     """The noising process from the near end, with its far end left free."""
@@ -30,11 +33,12 @@ class Noising(eqx.Module):
         return -x / 2 + sde.decay(s) * (near - sde.decay(s) * x) / sde.variance(s)
 
     def phase(self, s: Array) -> Array:
-        """The network's clock, from 0 to 1. It runs fastest where the noise is small."""
-        return jnp.sqrt(_angle(s) / _angle(self.horizon))
+        """The network's clock, from 0 to 1. It follows the logarithm of the noise's sd."""
+        return jnp.log1p(_angle(s) / _KNEE) / jnp.log1p(_angle(self.horizon) / _KNEE)
 
     def time(self, phase: Array) -> Array:
-        return jnp.log1p(jnp.tan(phase**2 * _angle(self.horizon)) ** 2)
+        angle = _KNEE * jnp.expm1(phase * jnp.log1p(_angle(self.horizon) / _KNEE))
+        return jnp.log1p(jnp.tan(angle) ** 2)
 
     @property
     def least_time(self) -> Array:
@@ -70,10 +74,10 @@ class Straight(Noising):
         return (near - x) / s
 
     def phase(self, s: Array) -> Array:
-        return jnp.sqrt(s)
+        return jnp.log1p(s / _KNEE) / jnp.log1p(1 / _KNEE)
 
     def time(self, phase: Array) -> Array:
-        return phase**2
+        return _KNEE * jnp.expm1(phase * jnp.log1p(1 / _KNEE))
 
     @property
     def least_time(self) -> Array:

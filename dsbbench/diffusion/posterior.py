@@ -118,7 +118,7 @@ def learn_from(data: TrainingSet, path: Noising, run: Run) -> tuple[Predictor, f
         return Ends(data.x[data.held :], None, data.context[data.held :])
 
     held_out = Ends(data.x[: data.held], None, data.context[: data.held])
-    coupling = Coupling(rows, len(data.x) - data.held, held_out, np.arange(data.held))
+    coupling = Coupling(rows, len(data.x) - data.held, held_out, np.arange(data.held), data.located)
     # Stopping would leave the rest of the budget unspent.
     effort = data.effort._replace(stop_early=False) if data.streaming else data.effort
     return regress(path, coupling, effort, run)

@@ -11,11 +11,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dsbbench.diffusion import networks
+from dsbbench.diffusion import marginal_network, networks
 from dsbbench.diffusion.flow import Field
 from dsbbench.diffusion.least_squares import covariance, ridge, tamed
 from dsbbench.diffusion.networks import Params, as_float
@@ -27,11 +28,11 @@ from dsbbench.diffusion.validation import (
     Examples,
     Objective,
     shuffled,
-    train_validated,
+    train_in_turn,
 )
 from dsbbench.method import Run
 
-_WIDTH, _DEPTH, _PAIRS = 64, 3, 128
+_WIDTH, _DEPTH, _PAIRS = 64, 4, 128
 _LEAST_VARIANCE = 1e-12
 # Training times have phase U^this: a little more weight on high noise than a uniform phase gives.
 _PHASE_POWER = 0.75
@@ -99,14 +100,14 @@ class Predictor(NamedTuple):
     def near(self, context: Array) -> Field:
         """(s, x) ↦ E[near | X_s = x]. The context has one row, or one for each row of x."""
         parts = [each for each in (self, self.base) if each is not None]
-        by_context = [networks.embed_context(each.network, context) for each in parts]
+        by_context = [networks.embed_context(each.network["dense"], context) for each in parts]
 
         def predict(s: Array, x: Array) -> Array:
             weights, phase = self.path.weights(s), self.path.phase(s)
             near = self.moments.condition(weights, x, context)[1] @ self.moments.axes.T
             for part, fixed in zip(parts, by_context, strict=True):
-                shifts = tuple(map(jnp.add, networks.embed(part.network, phase), fixed))
-                near += _correction(part.moments, part.network, shifts, weights, x, context)
+                shifts = tuple(map(jnp.add, networks.embed(part.network["dense"], phase), fixed))
+                near += _correction(part, shifts, phase, weights, x, context)
             return near
 
         return predict
@@ -145,12 +146,14 @@ class Coupling(NamedTuple):
         rows: maps the share of the training that is done to the rows then in memory.
         distinct: how many independent simulations lie behind those rows.
         origins: which simulation lies behind each held-out row.
+        located: whether the context starts with a guess at each coordinate's location.
     """
 
     rows: Callable[[float], Ends]
     distinct: int
     held_out: Ends
     origins: np.ndarray
+    located: bool = False
 
 
 def gaussian_start(
@@ -159,9 +162,11 @@ def gaussian_start(
     """The coupling's Gaussian predictor, with a new network that adds nothing or an earlier one."""
     ends = coupling.rows(0.0)
     dim, context = ends.near.shape[1], ends.context.shape[1]
-    network = network or networks.init_network(
-        run.next_key(), dim, dim, width=_WIDTH, depth=_DEPTH, context=context
-    )
+    if network is None:
+        key, rng = run.next_key(), np.random.default_rng(run.next_seed())
+        dense = networks.init_network(key, dim, dim, width=_WIDTH, depth=_DEPTH, context=context)
+        marginal = marginal_network.init(rng, dim, 3, 1) if coupling.located else None
+        network = {"dense": dense, "marginal": marginal}
     return Predictor(path, Moments.of(ends, coupling.distinct), network)
 
 
@@ -196,7 +201,7 @@ def regress(
     held_out = coupling.held_out.take(index), draws(HELD_OUT)
     examples = Examples(block, held_out, coupling.origins[index])
     objective = Objective(_regression_errors, _PAIRS, (start.moments, base))
-    network, loss = train_validated(objective, start.network, examples, effort, run.next_key())
+    network, loss = train_in_turn(objective, start.network, examples, effort, run)
     return start._replace(network=network, base=base), loss
 
 
@@ -207,25 +212,40 @@ def _tabulate(path: Noising, phases: Array) -> Array:
     return jnp.column_stack([path.phase(s), *path.weights(s)])
 
 
-def _correction(
-    moments: Moments, network: Params, shifts: Any, weights: Any, x: Array, context: Array
+def _output(
+    network: Params, shifts: Any, phase: Array, x: Array, context: Array, dense_factor: Any = 1.0
 ) -> Array:
-    """What a network adds to the Gaussian's prediction."""
-    standard, _, sd = moments.condition(weights, x, context)
-    return (sd * (networks.apply(network, standard, shifts) @ moments.axes)) @ moments.axes.T
+    output = dense_factor * networks.apply(network["dense"], x, shifts)
+    if network["marginal"] is None:
+        return output
+    inputs = x, context[..., : x.shape[-1]], 4 * phase - 2
+    return output + marginal_network.apply(network["marginal"], *inputs)[..., 0]
+
+
+def _correction(
+    predictor: Predictor, shifts: Any, phase: Array, weights: Any, x: Array, context: Array
+) -> Array:
+    """What the network adds to the Gaussian's prediction."""
+    standard, _, sd = predictor.moments.condition(weights, x, context)
+    output, axes = (
+        _output(predictor.network, shifts, phase, standard, context),
+        predictor.moments.axes,
+    )
+    return (sd * (output @ axes)) @ axes.T
 
 
 def _regression_errors(network: Params, fixed: Any, ends: Any, draws: Any) -> Array:
-    (moments, base), (times, noise) = fixed, draws
+    (dense_factor, (moments, base)), (times, noise) = fixed, draws
+    shifts = networks.embed(network["dense"], times[:, 0], ends.context)
+    shifts, ends, times = jax.tree.map(lambda x: jnp.tile(x, (2, 1)), (shifts, ends, times))
     phase, *weights = jnp.split(times, 4, axis=1)
     alpha, beta, gamma = weights
-    x = alpha * ends.near + beta * ends.far + gamma * jnp.stack([noise, -noise])
-    near = ends.near
+    near, context = ends.near, ends.context
+    x = alpha * near + beta * ends.far + gamma * jnp.concatenate([noise, -noise])
     if base is not None:
-        shifts = networks.embed(base.network, phase[:, 0], ends.context)
-        near -= _correction(base.moments, base.network, shifts, weights, x, ends.context)
-    standard, mean, sd = moments.condition(weights, x, ends.context)
+        base_shifts = networks.embed(base.network["dense"], phase[:, 0], context)
+        near -= _correction(base, base_shifts, phase, weights, x, context)
+    standard, mean, sd = moments.condition(weights, x, context)
     wanted = ((near @ moments.axes - mean) / sd) @ moments.axes.T
-    shifts = tuple(jnp.tile(x, (2, 1)) for x in networks.embed(network, phase[:, 0], ends.context))
-    output = networks.apply(network, standard.reshape(-1, noise.shape[1]), shifts)
-    return jnp.mean((output.reshape(wanted.shape) - wanted) ** 2, axis=(0, 2))
+    errors = (_output(network, shifts, phase, standard, context, dense_factor) - wanted) ** 2
+    return jnp.mean(errors.reshape(2, *noise.shape), axis=(0, 2))

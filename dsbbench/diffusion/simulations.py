@@ -131,7 +131,7 @@ class TrainingSet:
         if precondition != "none":
             full, effort = precondition == "full", effort.share(_PRECONDITIONER_SHARE)
             gaussian = ConditionalGaussian.fit(x, features(y), self.held, full, effort, run)
-        self.conditioner = Conditioner(features, gaussian)
+        self.conditioner, self.located = Conditioner(features, gaussian), gaussian is not None
         self.x, self.context = self.conditioner(x, y)
 
     @property

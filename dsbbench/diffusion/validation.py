@@ -17,6 +17,7 @@ from jax import Array
 
 from dsbbench.diffusion import training
 from dsbbench.diffusion.networks import Params, as_float
+from dsbbench.method import Run
 
 BLOCK = 16_384
 HELD_OUT = 4096
@@ -25,6 +26,8 @@ _CHECKS = 40
 _PATIENCE = 1 / 3
 _SLIGHT_GAIN = 0.003
 _ROWS_A_CALL = 1024
+_MARGINAL_SHARE, _MARGINAL_RATE = 0.2, 2e-2
+_WEIGHT_DECAY = 0.05
 
 
 class Objective(NamedTuple):
@@ -79,7 +82,7 @@ def train_validated(
     def held_out_errors(params: Params) -> np.ndarray:
         return np.asarray(_errors(objective, params, *examples.held_out), float)
 
-    schedule = training.Schedule(effort.updates, effort.rate, weight_decay=WEIGHT_DECAY)
+    schedule = training.Schedule(effort.updates, effort.rate, weight_decay=_WEIGHT_DECAY)
     blocks = math.ceil(effort.updates / _UPDATES_A_BLOCK)
     progress, first = training.start(params), held_out_errors(params)
     best, lowest, best_at = params, first, 0
@@ -97,15 +100,28 @@ def train_validated(
         elif effort.stop_early and done - best_at > _PATIENCE * blocks:
             break
     training.finish(progress)
-    if DEBUG:
-        print(
-            f"   {objective.errors.__name__} {first.mean():.4f} -> {lowest.mean():.4f} at {best_at}/{done}/{blocks} train {float(progress.loss):.4f}"
-        )
     return jax.device_get(best), float(lowest.mean())
 
 
-DEBUG = False
-WEIGHT_DECAY = 0.03
+def train_in_turn(
+    objective: Objective, params: Params, examples: Examples, effort: Effort, run: Run
+) -> tuple[Params, float]:
+    """Train the ``marginal`` network alone, if there is one, and then the ``dense`` one with it.
+
+    ``objective.fixed`` gains a leading factor for the dense network's output, so that both turns
+    run one compiled program.
+    """
+
+    def turn(params: Params, factor: int, examples: Examples, effort: Effort) -> Any:
+        gated = objective._replace(fixed=(as_float(factor), objective.fixed))
+        return train_validated(gated, params, examples, effort, run.next_key())
+
+    untrained = not np.any(params["dense"]["output"]["weight"])
+    if params["marginal"] is not None and untrained:
+        first = examples._replace(block=lambda _: examples.block(0.0))
+        quick = effort.share(_MARGINAL_SHARE)._replace(rate=_MARGINAL_RATE)
+        params = turn(params, 0, first, quick)[0] | {"dense": params["dense"]}
+    return turn(params, 1, examples, effort)
 
 
 def shuffled(rng: np.random.Generator, available: int, wanted: int) -> np.ndarray:

@@ -59,7 +59,10 @@ class _Proposal(NamedTuple):
         return fit
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        part, roots = rng.choice(_COMPONENTS, n, p=self.weights), np.linalg.cholesky(self.covariances)
+        part, roots = (
+            rng.choice(_COMPONENTS, n, p=self.weights),
+            np.linalg.cholesky(self.covariances),
+        )
         noise = rng.standard_normal((n, self.means.shape[1], 1))
         stretch = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (n, 1)))
         return self.means[part] + stretch * (roots[part] @ noise)[..., 0]

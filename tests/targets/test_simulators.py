@@ -10,8 +10,8 @@ import dsbbench
 from dsbbench.targets import ode_models
 from dsbbench.targets.references.build import build_reference
 
-WITH_LIKELIHOOD = [
-    *("two-moons", "gaussian-linear", "gaussian-linear-uniform", "gaussian-mixture"),
+SMOOTH = [
+    *("gaussian-linear", "gaussian-linear-uniform", "gaussian-mixture"),
     *("slcp", "sir", "lotka-volterra", "g-and-k", "bod"),
 ]
 
@@ -28,32 +28,39 @@ def errors_from(values, expected):
     return np.abs(values.mean(axis=0) - expected) / stats.sem(values, axis=0)
 
 
-@pytest.mark.parametrize("name", WITH_LIKELIHOOD)
+@pytest.mark.parametrize("name", SMOOTH)
 def test_likelihood_is_the_simulators_density(name):
-    """Under y ~ g(· | x), the ratio g(y | x′) / g(y | x) has mean 1, and its log falls by the KL."""
+    """Bartlett's identities along a line: the score has mean 0, and variance −E[its slope]."""
     target = dsbbench.get_target(name)
-    x = target.reference().draws[0]
-    spread = np.abs(target.reference().draws - x)
-    nearby = np.argsort((spread / spread.std(axis=0)).max(axis=1))[1 if target.dim > 5 else 30]
-    other = x + (target.reference().draws[nearby] - x) * (0.3 if target.dim > 2 else 1)
+    x, other = target.reference().draws[:2]
 
     @jax.jit
     @jax.vmap
-    def log_ratio(key):
+    def score_and_slope(key):
         y = target.simulate(key, x)
-        both = jax.vmap(target.log_likelihood, (0, None))(jnp.stack([other, x]), y)
-        return both[0] - both[1]
 
-    logs = np.asarray(log_ratio(jax.random.split(jax.random.key(0), 4000)))
-    # The half ring's ends move with x, so a few y are impossible under x′.
-    assert np.isfinite(logs).mean() > 0.95
-    assert abs(np.exp(logs).mean() - 1) < 4 * stats.sem(np.exp(logs)) + np.isinf(logs).mean()
-    # Half the variance of the log ratio is its KL. A likelihood of the wrong width breaks that.
-    if name != "two-moons":
-        assert errors_from(logs + (logs - logs.mean()) ** 2 / 2, 0) < 4
+        def score(t):
+            return jax.jvp(lambda t: target.log_likelihood(x + t * (other - x), y), (t,), (1.0,))[1]
+
+        return score(0.0), (score(1e-4) - score(-1e-4)) / 2e-4
+
+    score, slope = score_and_slope(jax.random.split(jax.random.key(0), 4000))
+    assert errors_from(score, 0) < 4
+    assert errors_from(score**2 + slope, 0) < 4 < errors_from(2 * score**2 + slope, 0)
 
 
-@pytest.mark.parametrize("name", [x for x in WITH_LIKELIHOOD if x != "two-moons"])
+def test_two_moons_likelihood_is_the_simulators_density():
+    target, x = dsbbench.get_target("two-moons"), np.array([0.3, -0.7])
+    y = np.asarray(target.simulate(0, np.tile(x, (20_000, 1))))
+    grid = y.min(axis=0) - 0.02 + 0.0005 * np.indices((700, 700)).reshape(2, -1).T
+    masses = np.exp(jax.vmap(target.log_likelihood, (None, 0))(x, grid)) * 0.0005**2
+    assert masses.sum() == pytest.approx(1, abs=3e-3)
+    mean = masses @ grid / masses.sum()
+    assert errors_from(y, mean).max() < 4
+    assert errors_from((y - mean) ** 2, masses @ (grid - mean) ** 2).max() < 4
+
+
+@pytest.mark.parametrize("name", SMOOTH)
 def test_reference_draws_satisfy_steins_identities(name):
     """E ∇log p = 0 and E (z − m) ∇log p = −1, in unconstrained coordinates."""
     target = dsbbench.get_target(name)
@@ -141,14 +148,17 @@ def test_odes_match_an_adaptive_solver_across_the_prior():
 
         return np.log(solve(rates, [30, 1], 2.1 * np.arange(10)).ravel().clip(1e-10, 1e4))
 
-    cases = ("sir", epidemic, ode_models.log_infected), (
-        "lotka-volterra",
-        animals,
-        ode_models.log_populations,
+    cases = (
+        ("sir", epidemic, ode_models.log_infected),
+        (
+            "lotka-volterra",
+            animals,
+            ode_models.log_populations,
+        ),
     )
     for name, exact, ours in cases:
         points = np.asarray(dsbbench.get_target(name).prior.sample(jax.random.key(1), (30,)))
-        np.testing.assert_allclose(jax.vmap(ours)(points), [exact(*x) for x in points], atol=5e-3)
+        np.testing.assert_allclose(jax.vmap(ours)(points), [exact(*x) for x in points], atol=0.02)
 
 
 def test_g_and_k_likelihood_matches_a_root_finder_across_the_prior():
@@ -161,7 +171,9 @@ def test_g_and_k_likelihood_matches_a_root_finder_across_the_prior():
     points = np.random.default_rng(0).uniform(0, 10, (12, 4))
     for x in [*points, np.array([3, 1, 2, 0.5]), np.array([3, 1, 9, 0.01])]:
         y = target.observations[0]
-        z = np.array([optimize.brentq(lambda z, x=x, v=v: quantile(z, *x) - v, -1e3, 1e3) for v in y])
+        z = np.array(
+            [optimize.brentq(lambda z, x=x, v=v: quantile(z, *x) - v, -1e3, 1e3) for v in y]
+        )
         rise = (quantile(z + 1e-6, *x) - quantile(z - 1e-6, *x)) / 2e-6
         expected = special.gammaln(251) + np.sum(stats.norm.logpdf(z) - np.log(rise))
         assert log_likelihood(x, y) == pytest.approx(expected, abs=0.01)

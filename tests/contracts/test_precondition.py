@@ -1,0 +1,30 @@
+"""The variational fits that every family may start from."""
+
+import jax
+import numpy as np
+import pytest
+from gaussian_models import new_run
+
+import dsbbench
+from dsbbench import precondition
+
+
+def test_a_full_fit_of_a_gaussian_is_exact_within_its_allowance():
+    mean, root = np.array([30.0, -2.0, 0.0]), np.array([[2, 0, 0], [0.9, 0.1, 0], [0, 0.5, 0.01]])
+    inverse = np.linalg.inv(root)
+    target = dsbbench.DensityTarget("tilted", 3, lambda x: -((inverse @ (x - mean)) ** 2).sum() / 2)
+    run = new_run(5000)
+    fit = precondition.fit_gaussian(target.problem("density"), run, "full", 3000)
+    assert run.remaining >= 2000
+    np.testing.assert_allclose(inverse @ (fit.mean - mean), 0, atol=0.02)
+    np.testing.assert_allclose(inverse @ fit.scale, np.eye(3), atol=0.02)
+
+
+@pytest.mark.parametrize(("name", "modes"), [("bimodal", 2), ("gmm40", 40)])
+def test_the_automatic_fit_holds_every_mode_at_its_weight(name, modes):
+    target = dsbbench.get_target(name)
+    fit = precondition.fit_mixture(target.problem("density"), new_run(10**6), 10**6)
+    parts = target.reference().modes
+    draws = np.asarray(jax.jit(lambda key: fit.sample(key, 40_000))(jax.random.key(0)))
+    found = np.bincount(parts.assign(draws) + 1, minlength=modes + 1)[1:] / len(draws)
+    np.testing.assert_allclose(found, parts.weights, rtol=0.3)
