@@ -59,25 +59,27 @@ def neighbourhoods(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean, and the covariance's factor, of the ``share`` of points nearest each of ``around``.
 
-    Nearness is measured after whitening. Where neighbourhoods would be too small to have a
-    covariance they grow, and one that holds every point is returned once.
+    Nearness is measured in each coordinate's sd, since whitening would pull distant modes together.
+    Where neighbourhoods would be too small to have a covariance they grow, and one that holds every
+    point is returned once.
     """
     n, dim = points.shape
     mean, factor = _moments(points, weights)
     size = max(int(share * n), fewest_neighbours(dim))
     if size >= n or dim > _MOST_LOCAL_DIM:
         return mean[None], factor[None]
-    white, middles = (np.linalg.solve(factor, (rows - mean).T).T for rows in (points, around))
+    white, sd = np.linalg.solve(factor, (points - mean).T).T, np.linalg.norm(factor, axis=1)
+    standard, middles = (points - mean) / sd, (around - mean) / sd
     powers = weights.clip(min=1e-300)[:, None] * np.column_stack([np.ones(n), white, _outer(white)])
     parts = []
     for block in np.split(middles, range(_BLOCK, len(middles), _BLOCK)):
-        squares = cdist(block, white, "sqeuclidean")
+        squares = cdist(block, standard, "sqeuclidean")
         parts.append((squares <= np.partition(squares, size - 1)[:, size - 1 : size]) @ powers)
     sums = np.concatenate(parts)
     means, second = np.split(sums[:, 1:] / sums[:, :1], [dim], axis=1)
     covariances = (second - _outer(means)).reshape(-1, dim, dim)
-    floor = 1e-3 * np.einsum("kii->k", covariances).clip(min=0) / dim + 1e-10
-    local = np.linalg.cholesky(covariances + floor[:, None, None] * np.eye(dim))
+    floor = 1e-3 * np.einsum("kii->ki", covariances).clip(min=0) + 1e-10
+    local = np.linalg.cholesky(covariances + floor[:, None] * np.eye(dim))
     return mean + means @ factor.T, factor @ local
 
 

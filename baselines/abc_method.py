@@ -113,7 +113,9 @@ class ABCMethod(Method):
         weights = normalised(log_weights)
         observation = np.asarray(problem.observation, float)
         miss = np.maximum(data.min(axis=0) - observation, observation - data.max(axis=0))
-        if np.any(miss > _FAR * np.ptp(data, axis=0)):
+        # A count that is zero in every accepted row says nothing of how far the others are.
+        width = np.ptp(data, axis=0)
+        if np.any((miss > _FAR * width) & ((width > 0) | ~width.any())):
             run.note(
                 "the observation lies far outside the closest simulations, so these draws are only "
                 "the best match found and may be far from the posterior; check the model and prior"

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.method import Run
 from dsbbench.problem import Law, SimulatorProblem
 
@@ -85,7 +85,7 @@ def log_prior(prior: Law, points: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, -np.inf)[: len(points)]
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     problem: SimulatorProblem, key: Array, counter: Array, size: int, points: Array | None
 ) -> tuple[Array, Array]:
@@ -98,6 +98,6 @@ def _simulate(
     return points.reshape(size, -1), data.reshape(size, -1)
 
 
-@eqx.filter_jit
+@compiled
 def _log_prior(prior: Law, points: Array) -> Array:
     return jax.vmap(prior.log_prob)(points)

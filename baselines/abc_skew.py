@@ -1,7 +1,7 @@
 """A map that takes the skew out of accepted points before they are smoothed.
 
-A posterior against a bound of the prior has one long tail in unconstrained coordinates. Kernels wide
-enough for that tail would spill over the short one.
+A posterior against a bound of the prior has one long tail in unconstrained coordinates. Kernels
+wide enough for that tail would spill over the short one.
 """
 
 from dataclasses import dataclass

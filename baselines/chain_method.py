@@ -43,7 +43,8 @@ class ChainMethod(Method):
         Option("The mass matrix that warm-up learns; auto is dense up to 256 dimensions."),
     ] = None
     precondition: Annotated[
-        Precondition, Option("Start from a fitted Gaussian, and take its covariance as the mass.")
+        Precondition | None,
+        Option("Start from a fitted Gaussian, or with auto a mixture, and take its covariance."),
     ] = "none"
 
     @abstractmethod

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.infer.hmc_util import dual_averaging
 
+from dsbbench.compilation import compiled
 from dsbbench.method import Run
 from dsbbench.problem import DensityProblem
 
@@ -114,7 +115,7 @@ class Chain:
         return Stretch(kept[:, 0], kept[:, 1], kept[:, 2], transitions, divergences)
 
 
-@eqx.filter_jit
+@compiled
 def _advance(
     problem: DensityProblem,
     kernel: Kernel,

@@ -1,22 +1,24 @@
 """Nested sampling, with half of the live points replaced at a time."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from dsbbench.method import Method, Result, Run
+from dsbbench.options import Option
 from dsbbench.problem import DensityProblem
 from dsbbench.weights import effective_size
 
-from .bridge import Bridge
-from .population import Mover, affordable_size, block_for, draw
+from .bridge import Bridge, Particles
+from .population import Mover, affordable_size, block_for, draw, joined
 from .reduction import reduce, weighted_answer
-from .starts import nowhere_finite
+from .starts import Precondition, fit_start, nowhere_finite
 
 # A run has converged once the live points could add at most this share to Z.
 _TOLERANCE = 0.05
 _LEAST_LIVE_ESS = 0.1
+_FEWEST_HITS = 8
 
 
 class Descent(NamedTuple):
@@ -39,20 +41,32 @@ class Nested(Method):
 
     family = "smc"
 
+    precondition: Annotated[
+        Precondition | None,
+        Option("Start from a fitted Gaussian, or with auto a mixture. A fit needs the gradient."),
+    ] = "none"
+
+    def __post_init__(self) -> None:
+        if self.precondition != "none":
+            object.__setattr__(self, "needs", ("gradient",))
+
     def minimum_budget(self, problem: DensityProblem, samples: int) -> int:
         return 500
 
-    def sample(self, problem: DensityProblem, run: Run, state: None) -> Result:
-        bridge = Bridge(problem, None, gradient=False)
-        mover = Mover(bridge, run)
+    def fit(self, problem: DensityProblem, run: Run) -> Bridge:
+        fit = fit_start(problem, run, self.precondition, run.budget // 4)
+        return Bridge(problem, fit, gradient=False)
+
+    def sample(self, problem: DensityProblem, run: Run, state: Bridge) -> Result:
+        mover, allowance = Mover(state, run), run.remaining
         # The pilot counts the levels, from which the main run's size follows.
         walk = int(np.clip(run.remaining // 2000, 2, mover.ample_work))
         size = min(affordable_size(run.remaining / (200 * walk * problem.dim), problem.dim), 128)
         descent = _descend(mover, size, walk=walk)
-        if run.remaining >= (run.budget - run.remaining) / 2:
+        if run.remaining >= (allowance - run.remaining) / 2:
             cost = (descent.levels + 1) * mover.ample_work
             size = affordable_size(run.remaining / cost, problem.dim)
-            descent = _descend(Mover(bridge, run), size, levels=descent.levels)
+            descent = _descend(Mover(state, run), size, levels=descent.levels)
         run.record(live_points=size, levels=descent.levels)
         if not descent.finished:
             run.note("the budget ended before the bulk of the mass, so there is no log Z")
@@ -60,17 +74,31 @@ class Nested(Method):
         return weighted_answer(run, descent.points, descent.log_weights, log_z=log_z)
 
 
+def _first_points(mover: Mover, size: int) -> tuple[Particles, float]:
+    """Live points and their log volume. A small support is searched until it holds a few."""
+    run, stop = mover.run, mover.run.remaining // 2
+    batches = [draw(mover.bridge, run, size, block_for(size))]
+    hits = int(np.isfinite(batches[0].log_ratio).sum())
+    if hits >= _FEWEST_HITS:
+        return batches[0], 0.0
+    tried = size
+    while hits < _FEWEST_HITS and run.remaining - size >= stop:
+        new, tried = draw(mover.bridge, run, size, block_for(size)), tried + size
+        batches.append(new.take(np.isfinite(new.log_ratio)))
+        hits += len(batches[-1].points)
+    if not hits:
+        raise nowhere_finite(tried)
+    found = joined(batches)
+    inside = np.flatnonzero(np.isfinite(found.log_ratio))
+    return found.take(np.sort(np.resize(inside, size))), float(np.log(hits / tried))
+
+
 def _descend(mover: Mover, size: int, *, walk: int | None = None, levels: int = 0) -> Descent:
     """Walk a fixed length until convergence, or else share the budget among about ``levels``."""
     run = mover.run
-    live = draw(mover.bridge, run, size, block_for(size))
-    # A pilot only plans, so it may draw again. An estimate that did so would be biased.
-    while walk and np.isinf(live.log_ratio).all() and run.remaining > run.budget // 2:
-        live = draw(mover.bridge, run, size, block_for(size))
-    if np.isinf(live.log_ratio).all():
-        raise nowhere_finite(run.budget - run.remaining if walk else size)
+    live, log_volume = _first_points(mover, size)
     points, log_weights = live.points[:0], np.empty(0)
-    log_volume, level, room = 0.0, 0, max(4 * run.samples, size)
+    level, room = 0, max(4 * run.samples, size)
     while True:
         heights = live.log_ratio.astype(float)
         shares = heights + log_volume - np.log(size)

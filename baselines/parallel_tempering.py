@@ -2,13 +2,13 @@
 
 from typing import Annotated, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from dsbbench.compilation import compiled
 from dsbbench.gaussians import Gaussian
 from dsbbench.method import Result, Run
 from dsbbench.options import Option
@@ -137,11 +137,12 @@ def _run(
     tallies, kept, done = [], [], 0
     for part in strides.reshape(-1, _ROWS):
         inputs = (frame, ladder, centres, part, done % 2, leapfrogs, float(adapt))
+        offsets = np.diff(ladder.betas, prepend=0).astype(float) * ladder.particles.log_ratio
         ladder, tally, points = jax.device_get(
             _scans(bridge, run.next_key(), *jax.tree.map(np.asarray, inputs))
         )
         done += int(part.sum())
-        tallies.append(tally)
+        tallies.append(tally._replace(log_gains=tally.log_gains + offsets))
         kept.append(points[part > 0])
     rejections, log_gains, shifts, squares = zip(*tallies, strict=True)
     tally = Tally(
@@ -163,7 +164,7 @@ def _swapped(key: Array, chain: Particles, gaps: Array, parity: Array) -> tuple[
     return chain.take(order), jnp.where(jnp.isfinite(log_odds), 1 - chance, 0)
 
 
-@eqx.filter_jit
+@compiled
 def _scans(
     bridge: Bridge,
     key: Array,
@@ -185,7 +186,9 @@ def _scans(
         particles, accepted = move_all(keys[2:], particles, ladder.betas, -jnp.inf, tuning)
         steps = steps * jnp.exp(adapt * (accepted - bridge.acceptance) * (count + 1) ** -0.5)
         chain = jax.tree.map(lambda *x: jnp.concatenate(x), bridge.draw(keys[0], 1), particles)
-        log_gains = jnp.logaddexp(tally.log_gains, gaps * chain.log_ratio[:-1])
+        # Measured from the rungs' first heights, or float32 would lose the small increments.
+        gains = gaps * (chain.log_ratio[:-1] - ladder.particles.log_ratio)
+        log_gains = jnp.logaddexp(tally.log_gains, gains)
         chain, rejection = _swapped(keys[1], chain, gaps, (count + parity) % 2)
         shift = frame._replace(mean=centres).to_whitened(particles.points)
         tally = Tally(

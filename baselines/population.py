@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.method import Run
 from dsbbench.randomness import numpy_rng
 from dsbbench.weights import normalised, resample
@@ -33,7 +33,7 @@ def block_for(size: int) -> int:
 def draw(bridge: Bridge, run: Run, size: int, block: int) -> Particles:
     """``size`` independent particles of the start."""
     run.charge(size)
-    return _joined([_draw(bridge, run.next_key(), block) for _ in range(size // block)])
+    return joined([_draw(bridge, run.next_key(), block) for _ in range(size // block)])
 
 
 def probe(bridge: Bridge, run: Run, block: int) -> Particles:
@@ -62,7 +62,7 @@ def sweep(
     run.charge(size * moves * tuning.leapfrogs)
     settings = jax.tree.map(np.asarray, (tuning, moves, betas, floor))
     blocks = (particles.take(slice(row, row + block)) for row in range(0, size, block))
-    return _joined([_sweep(bridge, run.next_key(), each, *settings) for each in blocks])
+    return joined([_sweep(bridge, run.next_key(), each, *settings) for each in blocks])
 
 
 class Mover:
@@ -99,7 +99,7 @@ class Mover:
         halves = [particles.take(slice(size // 2)), particles.take(slice(size // 2, None))]
         for own in (0, 1):
             step_size = self.tuning.step_size
-            moves = max(min(work, 2), round(work / self.bridge.leapfrogs(step_size)))
+            moves = max(min(work, 2), work // self.bridge.leapfrogs(step_size))
             self.tuning = Tuning(*self._shape(halves[1 - own].points), step_size, work // moves)
             halves[own], acceptance, _ = sweep(
                 self.bridge,
@@ -113,7 +113,7 @@ class Mover:
             )
             change = np.exp(1.5 * (float(acceptance.mean()) - self.bridge.acceptance))
             self.tuning = self.tuning._replace(step_size=min(step_size * change, 4.0))
-        return _joined(halves)
+        return joined(halves)
 
     def _shape(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A factor and a spread for these points, shrunk towards the start's own correlations."""
@@ -143,16 +143,16 @@ class Mover:
         return np.diag(factor) if factor.ndim == 1 and len(factor) <= _LARGEST_DENSE_DIM else factor
 
 
-def _joined(parts: list[Any]) -> Any:
+def joined(parts: list[Any]) -> Any:
     return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
 
 
-@eqx.filter_jit
+@compiled
 def _draw(bridge: Bridge, key: Array, size: int) -> Particles:
     return bridge.draw(key, size)
 
 
-@eqx.filter_jit
+@compiled
 def _sweep(
     bridge: Bridge,
     key: Array,

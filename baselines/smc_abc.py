@@ -68,7 +68,7 @@ class SMCABC(ABCMethod):
         closest = self._start(problem, simulator, first, size)
         from_prior, recent = simulator.made, simulator.none()
         proposals: list[tuple[int, Mixture]] = []
-        gates: list[tuple[Distance, float]] = []
+        gates: list[tuple[Distance, float, float]] = []
         while True:
             log_weights = _log_weights(problem, closest.particles.points, from_prior, proposals)
             run.record(
@@ -80,7 +80,7 @@ class SMCABC(ABCMethod):
                 return self._conclude(problem, run, simulator, closest, log_weights)
             proposal = self._proposal(closest, log_weights, simulator.rng)
             if len(recent) >= size:
-                gates.append((closest.distance, closest.tolerance))
+                gates.append((closest.distance, closest.tolerance, closest.particles.luck[-1]))
                 closest = Closest(self._fit_distance(problem, recent), size, closest.particles)
             last = len(proposals) + 1 == _MOST_ROUNDS
             tolerance = -np.inf if last else float(np.quantile(closest.distances, self.quantile))
@@ -112,7 +112,7 @@ class SMCABC(ABCMethod):
 def _advance(
     closest: Closest,
     tolerance: float,
-    gates: list[tuple[Distance, float]],
+    gates: list[tuple[Distance, float, float]],
     proposal: Mixture,
     simulator: Simulator,
 ) -> Particles:
@@ -125,8 +125,9 @@ def _advance(
         new = simulator.simulate(n if n < BATCH else n // BATCH * BATCH, propose)
         if len(recent) < PILOT:
             recent += new
-        for distance, limit in reversed(gates):
-            new = new[distance(new.data) <= limit]
+        for distance, limit, luck in reversed(gates):
+            gaps = distance(new.data)
+            new = new[(gaps < limit) | ((gaps == limit) & (new.luck <= luck))]
         closest.offer(new)
         if closest.tolerance < tolerance or not simulator.remaining:
             return recent

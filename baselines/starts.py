@@ -2,13 +2,13 @@
 
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dsbbench import precondition
+from dsbbench.compilation import compiled
 from dsbbench.errors import MethodFailure
 from dsbbench.gaussians import Mixture
 from dsbbench.method import Run
@@ -62,7 +62,7 @@ def power_of_two(size: float, least: int, most: int) -> int:
     return max(least, 2 ** int(np.log2(max(1, min(size, most)))))
 
 
-@eqx.filter_jit
+@compiled
 def candidates(problem: DensityProblem, fit: Mixture | None, key: Array) -> tuple[Array, Array]:
     """Four starting points with their log densities."""
     points = (problem.initial if fit is None else fit).sample(key, 4)

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 from dsbbench.method import Method, Run
 from dsbbench.options import Option
+from dsbbench.precondition import least_evaluations
 from dsbbench.problem import DensityProblem
 from dsbbench.weights import effective_size, normalised
 
@@ -46,7 +47,10 @@ class TemperedMethod(Method):
 
     def bridge(self, problem: DensityProblem, run: Run) -> Bridge:
         kind = self.precondition if self.needs else "none"
-        share = min(int(_FIT_SHARE * run.budget), run.budget - self.minimum_budget(problem, 1))
+        # At small budgets, up to half buys the full covariance that the diffusion samplers get.
+        share = min(run.budget // 2, 2 * least_evaluations(problem.dim, "full"))
+        share = max(share, int(_FIT_SHARE * run.budget))
+        share = min(share, run.budget - self.minimum_budget(problem, 1))
         return Bridge(problem, fit_start(problem, run, kind, share), self.move == "hmc")
 
 

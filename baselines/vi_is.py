@@ -2,7 +2,6 @@
 
 from typing import Annotated, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from scipy.special import logsumexp
 
+from dsbbench.compilation import compiled
 from dsbbench.errors import MethodFailure
 from dsbbench.gaussians import LOG_ROOT_TAU, Gaussian, Mixture
 from dsbbench.method import Method, Result, Run
@@ -60,12 +60,15 @@ class VIIS(Method):
         # The store is several times the answer, so that its own resampling adds little noise.
         room = max(4 * run.samples, block)
         held: list[tuple[np.ndarray, np.ndarray]] = []
-        log_sum, log_squares, sum_of_logs, cut = -np.inf, -np.inf, 0.0, -np.inf
+        log_sum, log_squares, cut = -np.inf, -np.inf, -np.inf
+        sum_of_gaps, normal_draws = 0.0, 0
         for _ in range(total // block):
-            points, values = map(np.asarray, _propose(problem, state, share, run.next_key(), block))
+            proposed = _propose(problem, state, share, run.next_key(), block)
+            points, values, gaps, normal = map(np.asarray, proposed)
             run.charge(block)
             log_weights = values.astype(float)
-            sum_of_logs += log_weights.sum()
+            sum_of_gaps += gaps[normal].sum(dtype=float)
+            normal_draws += int(normal.sum())
             log_sum = np.logaddexp(log_sum, logsumexp(log_weights))
             log_squares = np.logaddexp(log_squares, logsumexp(2 * log_weights))
             # Russian roulette: a draw far lighter than those held is rarely worth sorting.
@@ -82,15 +85,17 @@ class VIIS(Method):
         if ess < _LEAST_ESS:
             run.note(f"{total:,} draws are worth only {ess:.1f}, so log Z is probably too low")
         points, log_weights = map(np.concatenate, zip(*held, strict=True))
-        log_z, elbo = float(log_sum - np.log(total)), sum_of_logs / total
+        log_z = float(log_sum - np.log(total))
+        # The fit's own ELBO: under Student's tails the mean log weight is often −∞.
+        elbo = sum_of_gaps / normal_draws if normal_draws else None
         return weighted_answer(run, points, log_weights, log_z=log_z, elbo=elbo, most_ess=ess)
 
 
-@eqx.filter_jit
+@compiled
 def _propose(
     problem: DensityProblem, fit: Mixture, student_share: Array, key: Array, size: int
-) -> tuple[Array, Array]:
-    """Draws, and their log weights against the whole mixture of parts and tails."""
+) -> tuple[Array, Array, Array, Array]:
+    """Draws, their log weights against the proposal and against the fit, and which are normal."""
     part_key, noise_key, tail_key, choice_key = jax.random.split(key, 4)
     dim, half = problem.dim, (problem.dim + _DEGREES) / 2
     mean_square = jnp.mean(jax.random.normal(tail_key, (size, _DEGREES)) ** 2, 1, keepdims=True)
@@ -106,5 +111,6 @@ def _propose(
         return jnp.logaddexp(normal, student) - part.log_det
 
     proposal = jax.nn.logsumexp(fit.log_weights[:, None] + jax.vmap(log_prob)(fit.parts), axis=0)
-    log_weights = jax.vmap(problem.log_density)(points) - proposal
-    return points, jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
+    heights = jax.vmap(problem.log_density)(points)
+    log_weights = jnp.where(jnp.isfinite(heights - proposal), heights - proposal, -jnp.inf)
+    return points, log_weights, heights - fit.log_prob(points), ~heavy[:, 0]

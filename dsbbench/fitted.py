@@ -60,13 +60,13 @@ class FittedSampler:
     ) -> Draws:
         """Draw at one of the target's own observations, by number, or at new data ``y``.
 
-        A sampler that calls the target as it draws may spend as much on each draw as its fit left.
+        A sampler that calls the target as it draws does so again, at the rate that its fit planned.
         """
         samples = whole_number("samples", samples, 1, MOST_SAMPLES)
         seed = whole_number("seed", seed, 0, 2**32 - 1)
         trial = replace(self._at(observation, y), samples=samples, seed=seed)
         paid = self.training.ledger
-        allowance = math.ceil((paid.limit - paid.spent) * max(samples / self.trial.samples, 1))
+        allowance = math.ceil((paid.limit - paid.spent) * (samples / self.trial.samples + 1))
         ledger = _ledger(paid.spent + allowance, paid.spent, paid.unit)
         draws = trial.draw(replace(self.training, ledger=ledger)).draws
         return draws if y is None else replace(draws, observation=None)
@@ -146,7 +146,11 @@ class FittedSampler:
             raise InputError(f"y must be one observation of {size} numbers, not {data.size}")
         if not np.isfinite(data).all():
             raise InputError("y holds NaN or infinity")
-        return replace(trial, instrument=lambda problem: replace(problem, observation=data))
+
+        def at_new_data(problem: Any) -> Any:
+            return replace(problem, observation=data)
+
+        return replace(trial, instrument=at_new_data)
 
 
 def fit(
@@ -235,7 +239,8 @@ def _check_same(
     entry: Entry[Target], about: dict[str, Any], method: Method, observation: int | None
 ) -> None:
     target, rows, box = entry.value, about["observations"], _saved_box(about)
-    own_rows, support = getattr(target, "observations", None), target.support
+    own_rows: Any = getattr(target, "observations", None)
+    support = target.support
     if target.parameters != about["parameters"]:
         fault = "its parameters differ"
     elif isinstance(support, Box) != (box is not None) or (
@@ -245,7 +250,7 @@ def _check_same(
         fault = "its support differs"
     elif np.shape(own_rows)[1:] != np.shape(rows)[1:]:
         fault = "its data differ in size"
-    elif not method.amortised and not np.array_equal(own_rows, rows):  # type: ignore[arg-type]
+    elif not method.amortised and not np.array_equal(own_rows, rows):
         fault = "its observations differ"
     elif reason := obstacle(target, method, observation):
         fault = f"the sampler {reason}"

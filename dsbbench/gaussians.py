@@ -16,6 +16,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
 LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+# Past this, a d × d factor for each row takes too much memory.
+_LARGEST_GATHERED_DIM = 64
 
 
 class Gaussian(NamedTuple):
@@ -37,7 +39,7 @@ class Gaussian(NamedTuple):
         mean, scale = np.asarray(mean, float), np.asarray(scale, float)
         if scale.ndim == 1:
             return cls(*_in_precision(mean, scale, 1 / scale, np.log(scale).sum()))
-        upper = np.linalg.qr(scale.T, mode="r")
+        upper = np.linalg.qr(scale.T).R
         lower = upper.T * np.sign(np.diag(upper))
         inverse = solve_triangular(lower, np.eye(len(mean)), lower=True)
         return cls(*_in_precision(mean, lower, inverse, np.log(np.diag(lower)).sum()))
@@ -71,7 +73,7 @@ class Mixture(NamedTuple):
         spare = 2 ** math.ceil(math.log2(len(gaussians))) - len(gaussians)
         padded = np.concatenate([log_weights - logsumexp(log_weights), np.full(spare, -np.inf)])
         fields = zip(*gaussians, *gaussians[:1] * spare, strict=True)
-        return cls(*_in_precision(padded), Gaussian(*map(np.stack, fields)))
+        return cls(_in_precision(padded)[0], Gaussian(*map(np.stack, fields)))
 
     @property
     def size(self) -> int:
@@ -113,7 +115,12 @@ class Mixture(NamedTuple):
         if len(self.log_weights) == 1:
             return self.part(0).from_whitened
         index = jnp.argmax(chosen, axis=1)
-        mean, scale = jnp.asarray(self.parts.mean)[index], jnp.asarray(self.parts.scale)[index]
+        mean, scales = jnp.asarray(self.parts.mean)[index], jnp.asarray(self.parts.scale)
+        if scales.ndim == 3 and mean.shape[1] > _LARGEST_GATHERED_DIM:
+            stacked, shape = scales.reshape(-1, mean.shape[1]), (-1, *scales.shape[:2])
+            mask = chosen[..., None]
+            return lambda z: mean + jnp.sum(mask * _times(z, stacked).reshape(shape), axis=1)
+        scale = scales[index]
         if scale.ndim == 2:
             return lambda z: mean + scale * z
         return lambda z: mean + jnp.sum(scale * z[:, None], axis=2)

@@ -111,7 +111,9 @@ def _group(scouts: Fits, elbos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Two scouts are near only if each is near in the other's units, or a wide one would swallow all.
     """
-    waiting, leaders, sizes, inverse = np.argsort(-elbos), [], [], scouts.inverse()
+    waiting, inverse = np.argsort(-elbos), scouts.inverse()
+    leaders: list[int] = []
+    sizes: list[int] = []
     while len(waiting) and (not leaders or np.isfinite(elbos[waiting[0]])):
         gaps = scouts.mean[waiting] - scouts.mean[waiting[0]]
         seen = inverse.take(waiting[:1]).stretch(gaps[None])[0]

@@ -11,7 +11,8 @@ from jax import Array
 def key_for(*description: object) -> Array:
     """The same key for the same description, on any machine and in any order of work."""
     digest = hashlib.sha256(json.dumps(description).encode()).digest()
-    return jax.random.wrap_key_data(np.frombuffer(digest[:8], "<u4"), impl="threefry2x32")
+    words = jax.device_put(np.frombuffer(digest[:8], "<u4"))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def numpy_rng(key: Array) -> np.random.Generator:

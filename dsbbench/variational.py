@@ -7,10 +7,10 @@ the host in float64; only the target is compiled.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from dsbbench.compilation import compiled
 from dsbbench.gaussians import LOG_ROOT_TAU, Gaussian
 from dsbbench.method import Run
 from dsbbench.problem import DensityProblem
@@ -203,6 +203,6 @@ def _both_signs(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([rows, -rows], axis=1)
 
 
-@eqx.filter_jit
+@compiled
 def _value_and_slope(problem: DensityProblem, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(jax.value_and_grad(problem.log_density))(rows)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion import sde
 from dsbbench.diffusion.controls import control, moments
 from dsbbench.diffusion.networks import Activation, Params, as_float
@@ -68,13 +69,22 @@ def stationary_chain(horizon: float, steps: int, euler: bool = False) -> Chain:
 
 
 class Model(eqx.Module):
-    """All that a batch of paths depends on, apart from the networks' weights."""
+    """All that a batch of paths depends on, apart from the networks' weights.
+
+    Attributes:
+        choice: the log chance that a path takes each component. It starts as the component's
+            weight in ν.
+    """
 
     problem: DensityProblem
     reference: Mixture
+    choice: Any
     chain: Chain
     activation: Activation
     batch: int
+
+    def choose(self, key: Array) -> Array:
+        return self.reference._replace(log_weights=self.choice).choose(key, self.batch)
 
 
 class Paths(NamedTuple):
@@ -112,7 +122,7 @@ def simulate(
     """
     chain, shape = model.chain, (model.batch, model.problem.dim)
     choice_key, noise_key = jax.random.split(key)
-    chosen = model.reference.choose(choice_key, model.batch)
+    chosen = model.choose(choice_key)
     noise = normal(noise_key, (len(chain.clock) + 1, *shape))
     carry_out = model.reference.carrier(chosen)
     drift = control(backward, chosen, model.activation)
@@ -152,9 +162,14 @@ def simulate(
 
 
 def log_phi(model: Model, chosen: Array, z: Array) -> Array:
-    """log Φ of each row, for one evaluation. A gradient that is not finite counts as zero."""
+    """log Φ of each row, for one evaluation, corrected for the choice of its component.
+
+    A gradient that is not finite counts as zero.
+    """
     held = jax.lax.stop_gradient(z)
     values, slope = _log_phi_and_slope(model, model.reference.carrier(chosen), held)
+    index = jnp.argmax(chosen, axis=1)
+    values += jnp.asarray(model.reference.log_weights)[index] - jnp.asarray(model.choice)[index]
     # Euler–Maruyama's reference does not end exactly in N(0, I).
     last = model.chain.last
     return values + jnp.sum(
@@ -181,7 +196,7 @@ def reverse_kl(backward: Params, data: tuple[Model, Params | None], key: Array) 
     return negative_elbo(log_weights(model, paths))
 
 
-@eqx.filter_jit
+@compiled
 def draw(model: Model, backward: Params, forward: Params | None, key: Array) -> tuple[Array, Array]:
     """One batch of Z_T in the target's coordinates, and its log weights."""
     paths = simulate(model, backward, fast_key(key), training=False, forward=forward)

@@ -12,12 +12,12 @@ outputs double as summaries of y for the diffusion.
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion import marginal_network, networks
 from dsbbench.diffusion.least_squares import covariance, ridge, tamed, whitener
 from dsbbench.diffusion.networks import Params, as_float
@@ -70,9 +70,8 @@ class ConditionalGaussian(NamedTuple):
         first = whitener(tamed(residuals), full)
         spread = (features @ slope).std(axis=0)
         index = slope / np.where(spread > 0, spread, 1)
-        network = _train(
-            *map(as_float, (residuals @ first, features, index)), held, full, effort, run
-        )
+        inputs = as_float(residuals @ first), as_float(features), as_float(index)
+        network = _train(*inputs, held, full, effort, run)
         dim, projection = x.shape[1], _principal_components(features)
         zero, one = np.zeros(1), np.ones(1)
         draft = cls(slope, intercept, first, network, zero, np.eye(dim), projection, zero, one)
@@ -171,7 +170,7 @@ def _correct(
     return corrected, log_scale, jnp.hstack([shift, log_scale, ties])
 
 
-@eqx.filter_jit
+@compiled
 def _corrected_and_heads(network: Params, residuals: Array, features: Array) -> Array:
     corrected, _, heads = _correct(network, residuals, features)
     return jnp.hstack([corrected, heads])

@@ -47,7 +47,7 @@ class DDGS(GeneralSampler):
         plan = self.plan(problem, run)
         backward, loss = plan.descend(run, chains.reverse_kl, plan.backward, (plan.model, None))
         run.record(round=1, elbo=-loss, **plan.summary())
-        return plan.state(backward=backward)
+        return self.finish(plan, run, backward=backward)
 
     def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
         if not self.uses_flow:

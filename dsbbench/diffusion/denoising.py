@@ -3,11 +3,11 @@
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion import flow, sde
 from dsbbench.diffusion.flow import Field, Integrator
 from dsbbench.diffusion.networks import as_float
@@ -117,7 +117,7 @@ def _velocity(fields: tuple[Predictor, Predictor | None, Array], times: Array) -
     return flow.probability_flow(drift, lambda t, x: onward(horizon - t, x))
 
 
-@eqx.filter_jit
+@compiled
 def _diffuse(
     predictor: Predictor,
     context: Array,
@@ -130,12 +130,12 @@ def _diffuse(
     return flow.diffuse(held_drift(predictor, context, times), x, times[::-1], key, integrator)
 
 
-@eqx.filter_jit
+@compiled
 def _flow_down(fields: tuple, times: Array, integrator: Integrator, x: Array) -> Array:
     return flow.flow(_velocity(fields, times), x, times[::-1], integrator)
 
 
-@eqx.filter_jit
+@compiled
 def _flow_density(
     key: Array, fields: tuple, times: Array, integrator: Integrator, x: Array
 ) -> Array:

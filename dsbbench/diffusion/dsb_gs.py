@@ -8,11 +8,11 @@ difference of two networks, and nothing grows with the rounds.
 
 from typing import Annotated, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion import chains, flow, general_flow, sde
 from dsbbench.diffusion.chains import Chain, Model
 from dsbbench.diffusion.controls import control, moments
@@ -55,7 +55,7 @@ class DSBGS(GeneralSampler):
         # Π⁰ is stationary, so the first round has no score to learn. A forward drift of zero
         # changes nothing there, and lets the path form compile one program for all rounds.
         forward = self.new_control(run, model.reference, score=False)
-        data = (model, forward if self.rounds > 1 and not self.uses_flow else None)
+        data: tuple = (model, forward if self.rounds > 1 and not self.uses_flow else None)
         backward, loss = plan.descend(run, chains.reverse_kl, plan.backward, data)
         run.record(round=1, elbo=-loss, **plan.summary())
         networks = {"backward": backward}
@@ -74,7 +74,7 @@ class DSBGS(GeneralSampler):
                 backward, loss = plan.descend(run, chains.reverse_kl, backward, data, share)
             networks["backward"] = backward
             run.record(round=number, elbo=-loss, forward_loss=misfit, **plan.summary())
-        return plan.state(**networks)
+        return self.finish(plan, run, **networks)
 
     def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
         if not self.uses_flow:
@@ -116,7 +116,7 @@ def _kl_by_flow(backward: Params, data: tuple[Model, Params, Params, Array], key
     return chains.negative_elbo(_flow_weights(model, paths, log_end))
 
 
-@eqx.filter_jit
+@compiled
 def _draw_by_flow(
     model: Model, backward: Params, previous: Params, forward: Params, times: Array, key: Array
 ) -> tuple[Array, Array]:

@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.special import log_softmax
 
 from dsbbench.errors import MethodFailure
 from dsbbench.method import Result, Run
-from dsbbench.weights import effective_size
+from dsbbench.weights import effective_size, log_mean
 
 _MOST_OFF_SUPPORT = 0.01
 _FEWEST_EFFECTIVE = 10
@@ -48,3 +49,17 @@ def summarise(batches: Iterable[tuple[np.ndarray, np.ndarray]], run: Run, weight
         elbo=float(total / paths),
         ess=effective_size(log_weights),
     )
+
+
+def reweighed(choice: np.ndarray, log_weights: list[np.ndarray]) -> np.ndarray:
+    """The components' log shares, given the weights of paths that were held to each in turn.
+
+    A share moves only as far as its change stands out from the noise of those weights.
+    """
+    masses = np.array([log_mean(each) for each in log_weights])
+    if not np.isfinite(masses).all():
+        return choice
+    noise = np.array([1 / effective_size(each) - 1 / len(each) for each in log_weights])
+    change = log_softmax(masses) - choice[: len(masses)]
+    change *= np.maximum(1 - noise / np.maximum(change**2, 1e-12), 0)
+    return log_softmax(choice + np.pad(change, (0, len(choice) - len(masses))))

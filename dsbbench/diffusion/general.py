@@ -5,17 +5,17 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dsbbench import precondition
+from dsbbench.compilation import compiled
 from dsbbench.diffusion import chains, controls
 from dsbbench.diffusion.chains import Chain, Model
-from dsbbench.diffusion.evidence import summarise
-from dsbbench.diffusion.networks import Activation, Params
+from dsbbench.diffusion.evidence import reweighed, summarise
+from dsbbench.diffusion.networks import Activation, Params, as_float
 from dsbbench.diffusion.training import Loss, Schedule, fast_key, train
 from dsbbench.errors import InputError
 from dsbbench.gaussians import Gaussian, Mixture
@@ -29,6 +29,7 @@ DRAW_BATCH = 100
 _PILOT = 128
 _SMALLEST_BATCH = 32
 _FEWEST_UPDATES = 4
+_MOST_WEIGHING_BATCHES = 20
 # Near a good fit, more training than this no longer raises the ELBO.
 _AMPLE_TRAINING = 2_000_000
 
@@ -83,6 +84,7 @@ class Plan:
         log_weights, parts = self.model.reference
         return {
             "reference": (log_weights, tuple(parts)),
+            "choice": log_weights,
             "chain": tuple(self.model.chain),
             "horizon": self.horizon,
             "extra_paths": self.extra_paths,
@@ -166,7 +168,9 @@ class GeneralSampler(Method):
     def scaled(self, work: int) -> tuple[Method, int]:
         if self.score is False or self.uses_flow:
             floor = self.most_paths(0)
-            return self, work if work <= floor else work * 10_000_000 // floor
+            # The automatic steps would double where the budget jumps.
+            pinned = replace(self, steps=self.steps or 16)
+            return pinned, work if work <= floor else work * 10_000_000 // floor
         return self, work
 
     def plan(self, problem: DensityProblem, run: Run) -> Plan:
@@ -195,7 +199,7 @@ class GeneralSampler(Method):
             # A Gaussian fit leaves a cubic part in log Φ, and noise damps that by ρ³.
             backward = controls.with_score_gain(backward, chain.clock, chain.correlation() ** 3)
         rate = self.learning_rate or (2e-3 if close and score else 1e-2)
-        model = Model(problem, reference, chain, self.activation, batch)
+        model = Model(problem, reference, reference.log_weights, chain, self.activation, batch)
         return Plan(model, backward, close, horizon, rate, path_cost, paths, extra)
 
     def new_control(self, run: Run, reference: Mixture, score: bool) -> Params:
@@ -207,7 +211,29 @@ class GeneralSampler(Method):
     def model(self, problem: DensityProblem, state: State) -> Model:
         log_weights, parts = state["reference"]
         reference = Mixture(log_weights, Gaussian(*parts))
-        return Model(problem, reference, Chain(*state["chain"]), self.activation, DRAW_BATCH)
+        chain = Chain(*state["chain"])
+        return Model(problem, reference, state["choice"], chain, self.activation, DRAW_BATCH)
+
+    def finish(self, plan: Plan, run: Run, **networks: Params) -> State:
+        """The trained state, with each component taken as often as the target's mass there asks.
+
+        The fit weighs a component by its ELBO, which slights a mode that is far from Gaussian, and
+        no drift can mend that. So up to half of the extra paths measure each component's mass.
+        """
+        state, size = plan.state(**networks), plan.model.reference.size
+        repeats = min(plan.extra_paths // (2 * DRAW_BATCH * size), _MOST_WEIGHING_BATCHES)
+        if size == 1 or repeats == 0:
+            return state
+        run.charge(size * repeats * DRAW_BATCH * plan.path_cost)
+
+        def log_weights_within(index: int) -> np.ndarray:
+            only = as_float(np.where(np.arange(len(state["choice"])) == index, 0, -np.inf))
+            model = self.model(plan.model.problem, state | {"choice": only})
+            return np.ravel([self.draw(model, state, run.next_key())[1] for _ in range(repeats)])
+
+        choice = reweighed(state["choice"], [log_weights_within(index) for index in range(size)])
+        extra_paths = plan.extra_paths - size * repeats * DRAW_BATCH
+        return state | {"choice": as_float(choice), "extra_paths": extra_paths}
 
     def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
         """One batch of draws and their log weights."""
@@ -274,7 +300,7 @@ def _is_close(problem: DensityProblem, run: Run, reference: Mixture) -> bool:
     return bool(np.isfinite(values).all() and values.var() < 6 + problem.dim / 50)
 
 
-@eqx.filter_jit
+@compiled
 def _log_phi_at_draws(problem: DensityProblem, reference: Mixture, key: Array) -> Array:
     reference = jax.tree.map(jnp.asarray, reference)
     x = reference.sample(fast_key(key), _PILOT)

@@ -4,12 +4,12 @@ With backward drift −z/2 + u and forward drift −x/2 + v, the flow's velocity
 takes v = 0, which is right once the horizon is long enough for p_T to be N(0, I).
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion import chains, flow, sde
 from dsbbench.diffusion.chains import Model
 from dsbbench.diffusion.controls import control, moments
@@ -36,13 +36,13 @@ def velocity(
     return flow.probability_flow(drift(backward), drift(forward))
 
 
-@eqx.filter_jit
+@compiled
 def draw(
     model: Model, backward: Params, times: Array, integrator: Integrator, key: Array
 ) -> tuple[Array, Array]:
     """One batch of the flow's draws, and their log weights log γ − log q."""
     choice_key, noise_key, probe_key = jax.random.split(fast_key(key), 3)
-    chosen = model.reference.choose(choice_key, model.batch)
+    chosen = model.choose(choice_key)
     noise = chains.normal(noise_key, (model.batch, model.problem.dim))
     field = velocity(model, chosen, times[-1], backward)
     z, log_q = flow.sample_with_density(field, noise, times, probe_key, integrator)
@@ -78,7 +78,7 @@ def bridge_log_density(field: Field, z: Array, times: Array, key: Array) -> Arra
     return sde.log_normal(end[:, :-1]) + end[:, -1]
 
 
-@eqx.filter_jit
+@compiled
 def _log_density(
     model: Model, backward: Params, times: Array, integrator: Integrator, x: Array, key: Array
 ) -> Array:
@@ -90,6 +90,6 @@ def _log_density(
         chosen = jax.nn.one_hot(jnp.full(len(x), index), count)
         field = velocity(model, chosen, times[-1], backward)
         log_q = flow.log_density(field, part.to_whitened(x), times, key, integrator)
-        return reference.log_weights[index] + log_q - part.log_det
+        return jnp.asarray(model.choice)[index] + log_q - part.log_det
 
     return jax.nn.logsumexp(jax.lax.map(within, jnp.arange(count)), axis=0)

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion import flow
 from dsbbench.diffusion.denoising import View, checked, grid_for
 from dsbbench.diffusion.flow import Integrator
@@ -57,7 +57,7 @@ def guide(
     return view.from_working(checked(x))
 
 
-@eqx.filter_jit
+@compiled
 def _step(
     problem: DensityProblem,
     prior: Predictor,

@@ -86,13 +86,14 @@ class Guided(Method):
         if posterior is not None:
             score, loss = regress(path, _coupling(*posterior, view), effort, run, base=score)
             run.record(likelihood_loss=loss, weighted_ess=posterior[0].ess)
-        return {"view": view._asdict(), "score": score.to_state()}
+        calls = run.remaining // run.samples
+        return {"view": view._asdict(), "score": score.to_state(), "calls_a_draw": calls}
 
     def sample(self, problem: DensityProblem, run: Run, state: State) -> Result:
         process = self._process(state)
         if self.likelihood == "regression":
             return Result(process.draw(run.samples, run.next_key(), noisy=True))
-        plan = self._plan(run.remaining // run.samples)
+        plan = self._plan(state["calls_a_draw"])
         return Result(guide(problem, process.backward, process.view, plan, run))
 
     def log_density(

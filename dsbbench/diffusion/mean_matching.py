@@ -9,12 +9,12 @@ Each ε is used with both signs, which cancels the part of the gradient that gro
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion.denoising import checked
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.paths import Bridge
@@ -74,7 +74,7 @@ def match_increments(
     return start._replace(network=network), loss
 
 
-@eqx.filter_jit
+@compiled
 def _walk(
     frozen: Predictor, starts: Array, context: Array, times: Array, noise: Array
 ) -> tuple[Array, Array]:

@@ -33,4 +33,4 @@ class PIS(GeneralSampler):
         plan = self.plan(problem, run)
         backward, loss = plan.descend(run, chains.reverse_kl, plan.backward, (plan.model, None))
         run.record(round=1, elbo=-loss, **plan.summary())
-        return plan.state(backward=backward)
+        return self.finish(plan, run, backward=backward)

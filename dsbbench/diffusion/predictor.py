@@ -10,12 +10,12 @@ the Gaussian part still extrapolates soundly.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion import marginal_network, networks
 from dsbbench.diffusion.flow import Field
 from dsbbench.diffusion.least_squares import covariance, ridge, tamed
@@ -63,6 +63,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, ends: Ends, distinct: int) -> "Moments":
         ends = ends.take(slice(None))
+        assert ends.far is not None
         both = tamed(np.hstack([ends.near, ends.far], dtype=float))
         slope, intercept = ridge(ends.context, both, distinct)
         near, far = np.split(both - ends.context @ slope - intercept, 2, axis=1)
@@ -205,7 +206,7 @@ def regress(
     return start._replace(network=network, base=base), loss
 
 
-@eqx.filter_jit
+@compiled
 def _tabulate(path: Noising, phases: Array) -> Array:
     """The phase and the three weights at each time. With them, one program trains on any path."""
     s = jnp.clip(path.time(phases), path.least_time, path.horizon * (1 - 1e-4))

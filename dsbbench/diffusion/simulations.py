@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion.conditional_gaussian import ConditionalGaussian
 from dsbbench.diffusion.denoising import View
 from dsbbench.diffusion.features import Features
@@ -151,7 +151,7 @@ class TrainingSet:
                 )
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(problem: SimulatorProblem, seeds: Array, x: Array | None) -> Array:
     keys, size = jax.random.wrap_key_data(seeds, impl="threefry2x32"), len(seeds)
     if x is None:

@@ -6,7 +6,6 @@ The number of updates and the schedule are traced, so one compilation serves eve
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.errors import MethodFailure
 
@@ -104,7 +104,7 @@ def fast_key(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl="philox4x32")
 
 
-@eqx.filter_jit
+@compiled
 def _advance(
     loss: Loss, progress: Progress, data: Any, key: Array, schedule: Schedule, updates: Array
 ) -> Progress:

@@ -9,12 +9,12 @@ there.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from scipy.special import gammaln
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion.least_squares import tamed, whitener
 from dsbbench.diffusion.networks import as_float
 from dsbbench.diffusion.validation import over_rows
@@ -81,12 +81,12 @@ class Region(NamedTuple):
         return as_float(np.concatenate(blocks))
 
 
-@eqx.filter_jit
+@compiled
 def draw_law(law: Law, key: Array, count: int) -> Array:
     return law.sample(key, count)
 
 
-@eqx.filter_jit
+@compiled
 def _log_prob(law: Law, rows: Array) -> Array:
     return jax.vmap(law.log_prob)(rows)
 

@@ -9,12 +9,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.diffusion import training
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.method import Run
@@ -147,7 +147,7 @@ def _is_real(gains: np.ndarray, origins: np.ndarray) -> bool:
     return bool(totals.sum() > errors * totals.std() * np.sqrt(len(totals)))
 
 
-@eqx.filter_jit
+@compiled
 def _errors(objective: Objective, params: Params, rows: Any, draws: Any) -> Array:
     return objective.errors(params, objective.fixed, rows, draws)
 

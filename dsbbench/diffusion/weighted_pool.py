@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from dsbbench.compilation import compiled
 from dsbbench.gaussians import Gaussian, Mixture
 from dsbbench.method import Run
 from dsbbench.problem import DensityProblem
@@ -74,7 +74,7 @@ def gather(problem: DensityProblem, fit: Mixture | None, run: Run) -> tuple[Pool
     return pool, held_pool
 
 
-@eqx.filter_jit
+@compiled
 def _weigh(
     problem: DensityProblem, fit: Mixture | None, key: Array, batches: Array
 ) -> tuple[Array, Array]:

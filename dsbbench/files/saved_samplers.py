@@ -1,4 +1,4 @@
-"""The file of a saved sampler: JSON and plain arrays in a NumPy .npz archive. Nothing is pickled."""
+"""The file of a saved sampler: JSON and plain arrays in an .npz archive. Nothing is pickled."""
 
 import hashlib
 import io

@@ -121,8 +121,8 @@ class _Planner:
                     self.too_small.append(f"{shared['method']} on {shared['target']} {reasons[k]}")
                 self.any_entrant |= not reasons[k] and sampler.family != "control"
         timeout = grid.timeout or max(DEFAULT_TIMEOUT, 5 * budget.amount * budget.timed)
-        pair = (target.parcel, method.parcel)
         settings = (grid.samples, grid.metrics, timeout, tuple(sampler.requires))
+        template = Task((), target.parcel, method.parcel, budget, 0, *settings)
         for seed in grid.seeds:
             runnable = []
             for cell in self._new_cells(target, method, observations, seed, shared):
@@ -132,7 +132,7 @@ class _Planner:
                     runnable.append(cell)
             together = sampler.amortised and track == "simulator" and runnable
             for cells in [tuple(runnable)] if together else [(cell,) for cell in runnable]:
-                self.plan.tasks.append(Task(cells, *pair, budget, seed, *settings))
+                self.plan.tasks.append(replace(template, cells=cells, seed=seed))
 
     def _new_cells(
         self,

@@ -120,7 +120,7 @@ def _missing(plan: Plan, store: Store) -> Iterator[Task]:
 
 def _store_skips(plan: Plan, store: Store, tell: Callable[[str], None]) -> None:
     stored = store.records() if plan.skipped else {}
-    lines = {}
+    lines: dict[str, None] = {}
     for record in plan.skipped:
         row = record.row
         if record.id not in stored or stored[record.id].row["message"] != row["message"]:

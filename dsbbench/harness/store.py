@@ -161,7 +161,7 @@ def _decoded(path: Path) -> Record:
 
 def merge(sources: Iterable[Path], out: Path, warn: Callable[[str], None]) -> Tables:
     """Copy the folders' cells into ``out``. Of two versions of one thing, the later is current."""
-    records = []
+    records: list[Record] = []
     for source in sources:
         if not (source / "cells").is_dir() and not (source / "cells.csv").is_file():
             raise InputError(f"{source} is not a folder of dsbbench results")

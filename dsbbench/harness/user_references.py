@@ -4,9 +4,10 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from dsbbench.errors import InputError
 from dsbbench.harness.fingerprint import digest
 from dsbbench.harness.folders import references_folder
-from dsbbench.reference import load_reference
+from dsbbench.reference import Reference, load_reference
 from dsbbench.registry import Entry
 from dsbbench.target import Target
 
@@ -34,7 +35,11 @@ def _stem(entry: Entry[Target]) -> str:
 
 def attach(target: Target, observation: int | None, path: Path) -> None:
     """Use a built reference's draws. What the target knows exactly stands."""
-    own = target.reference(observation)
+    try:
+        own = target.reference(observation)
+    except InputError:
+        # The shipped reference is lost or damaged, and the built one replaces it.
+        own = Reference()
     if own.sample is not None:
         return
     built = load_reference(path, own.modes)

@@ -43,10 +43,11 @@ def kernel_sum(
     Without ``right`` the sum is over i ≠ j within ``left``. Distances are always taken in float64;
     ``dtype`` is the precision of the kernel's values.
     """
-    row_weights, column_weights = left[1], (right or left)[1].astype(dtype)
+    row_weights = left[1]
+    column_weights: np.ndarray = (right or left)[1].astype(dtype)
     total = 0.0
     for rows, columns, block in squared_distances(left[0], None if right is None else right[0]):
-        squares = block.astype(dtype, copy=False)
+        squares: np.ndarray = block.astype(dtype, copy=False)
         kernel = np.empty_like(squares)
         for width in widths:
             np.multiply(squares, -0.5 / float(width) ** 2, out=kernel)

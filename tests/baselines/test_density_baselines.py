@@ -1,4 +1,4 @@
-"""MCMC, SMC and importance sampling against exact answers, and the faults that they are prone to."""
+"""MCMC, SMC and importance sampling against exact answers, and the faults they are prone to."""
 
 from functools import cache
 
@@ -19,10 +19,9 @@ BUDGET = 100_000
 @cache
 def gamma(constrained):
     """x e^(−x) in two coordinates, times e⁷. Unless its support is declared, it is NaN below 0."""
-    support = dist.constraints.positive if constrained else None
-    return dsbbench.DensityTarget(
-        "gamma", 2, lambda x: jnp.sum(jnp.log(x) - x) + 7, 7.0, support=support
-    )
+    wide = dist.Normal(np.zeros(2), 4.0)
+    options = {"support": dist.constraints.positive} if constrained else {"initial": wide}
+    return dsbbench.DensityTarget("gamma", 2, lambda x: jnp.sum(jnp.log(x) - x) + 7, 7.0, **options)
 
 
 @cache
@@ -118,3 +117,17 @@ def test_a_density_that_is_nowhere_finite_is_a_failure_with_its_count():
     target = dsbbench.DensityTarget("far", 1, log_density)
     with pytest.raises(dsbbench.MethodFailure, match=r"not finite at any of [\d,]+"):
         dsbbench.sample(target, "smc:precondition=none", 1000)
+
+
+def test_nested_sampling_measures_a_small_support():
+    def log_density(x):
+        return jnp.where(x[0] > 2.3, -2 * jnp.sum((x - 3) ** 2), -jnp.inf)
+
+    target, exact = dsbbench.DensityTarget("edge", 2, log_density), 0.3674
+    logs = [dsbbench.sample(target, "nested", 20_000, seed, 7).info["log_z"] for seed in range(8)]
+    assert abs(np.mean(logs) - exact) < 4 * stats.sem(logs) < 1
+
+
+def test_the_elbo_of_importance_sampling_is_the_fits():
+    draws = dsbbench.sample(gamma(True), "vi-is", BUDGET)
+    assert 6.8 < draws.info["elbo"] < 7

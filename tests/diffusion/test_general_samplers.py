@@ -1,5 +1,7 @@
 """DDGS, DSB-GS and PIS against exact Gaussian answers."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,3 +116,16 @@ def test_bridge_mends_a_short_horizon_on_a_mixture():
 def test_divergence_is_a_failure_that_says_so():
     with pytest.raises(dsbbench.MethodFailure, match="diverged"):
         dsbbench.sample(density(3.0, 0.5), f"ddgs:horizon=0.5,{PLAIN},learning_rate=1e6", 20_000)
+
+
+def test_a_mode_that_the_fit_slights_gets_its_mass_back():
+    target, method = dsbbench.get_target("bimodal"), DDGS(score=False, steps=4, width=8)
+    problem, run = target.problem("density"), new_run(100_000, samples=4000)
+    plan = method.plan(problem, run)
+    heavier = plan.model.reference.parts.mean.sum(axis=1) < 0
+    slighted = np.log(np.where(heavier, 0.2, 0.8), dtype=np.float32)
+    reference = plan.model.reference._replace(log_weights=slighted)
+    plan = replace(plan, model=replace(plan.model, reference=reference, choice=slighted))
+    answer = method.sample(problem, run, method.finish(plan, run, backward=plan.backward))
+    assert abs(np.mean(answer.points.sum(axis=1) < 0) - 2 / 3) < 4 * (2 / 9 / 4000) ** 0.5
+    assert abs(answer.log_z) < 0.01

@@ -70,3 +70,8 @@ def test_damage_and_pickles_are_refused(saved, tmp_path):
 def test_wrong_data_name_their_fault(saved, arguments, cause):
     with pytest.raises(dsbbench.InputError, match=cause):
         saved[0].sample(**arguments)
+
+
+def test_any_number_of_draws_can_follow_a_fit():
+    fitted = dsbbench.fit(density(3.0, 0.5, log_z=7.0), "ddgs:z_share=0", 40_000)
+    assert [len(fitted.sample(samples=n)) for n in (1, 2001, 4001)] == [1, 2001, 4001]

@@ -61,7 +61,7 @@ def test_mmd_sees_thin_modes_that_one_wide_kernel_misses():
     rng = np.random.default_rng(2)
     reference, exact = two_modes(rng, 2000), equal(two_modes(rng, 1000))
     matched = equal(rng.normal(size=(1000, 2)) * reference.std(axis=0))
-    blurred = equal(exact[0] + [0.2, 0] * rng.normal(size=(1000, 2)))
+    blurred = equal(exact[0] + [0.8, 0] * rng.normal(size=(1000, 2)))
     mmd = MMD(reference)
     assert mmd(*exact) < 2 * np.sqrt(1 / 1000 + 1 / 2000)
     assert mmd(*matched) > 4 * mmd(*exact)

@@ -1,14 +1,13 @@
 """Simulator, likelihood and reference must describe one model."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
+from dsbbench.targets import ode_models
+from dsbbench.targets.references.build import build_reference
 from scipy import integrate, optimize, special, stats
 
 import dsbbench
-from dsbbench.targets import ode_models
-from dsbbench.targets.references.build import build_reference
 
 SMOOTH = [
     *("gaussian-linear", "gaussian-linear-uniform", "gaussian-mixture"),

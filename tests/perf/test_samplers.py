@@ -1,0 +1,67 @@
+"""A training step and a draw for each diffusion sampler, and DDGS beside the torch example."""
+
+import importlib.util
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import pytest
+from gaussian_models import new_run
+
+import dsbbench
+from dsbbench.diffusion import chains, training
+from dsbbench.diffusion.ddgs import DDGS
+
+STEPS, BATCH, WIDTH, DIM = 64, 256, 64, 10
+UPDATES = 500
+
+
+def test_ddgs_step(benchmark):
+    plain = {"precondition": "none", "score": False, "learn_noise": False}
+    method = DDGS(steps=STEPS, batch=BATCH, width=WIDTH, **plain)
+    plan = method.plan(dsbbench.get_target("funnel").problem("density"), new_run(10**6))
+    progress, key = training.start(plan.backward), jax.random.key(0)
+    arguments = chains.reverse_kl, progress, (plan.model, None), key, training.Schedule(UPDATES), 1
+    # Two operations a weight, forwards, and twice that backwards.
+    benchmark.extra_info["flops"] = 6 * STEPS * BATCH * (2 * DIM * WIDTH + WIDTH**2)
+    benchmark.pedantic(
+        lambda: jax.block_until_ready(training.advance(*arguments)), rounds=60, warmup_rounds=3
+    )
+
+
+def test_torch_ddgs_step(benchmark):
+    torch = pytest.importorskip("torch")
+    file = Path(__file__).parents[2] / "examples" / "torch_ddgs.py"
+    spec = importlib.util.spec_from_file_location("torch_ddgs", file)
+    example = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(example)
+    sampler = example.Sampler(dsbbench.get_target("funnel").problem("density").torch, STEPS, WIDTH)
+    arguments = sampler, torch.optim.Adam(sampler.parameters()), BATCH
+    benchmark.pedantic(example.training_step, arguments, rounds=60, warmup_rounds=3)
+
+
+GENERAL = "precondition=none,score=true,z_share=0,batch=64,steps=16"
+SAMPLERS = {
+    **{
+        x: ("funnel", f"{x}:{GENERAL}", 17 * (2000 + 64 * UPDATES))
+        for x in ("ddgs", "dsb-gs", "pis")
+    },
+    **{
+        x: ("two-moons", f"{x}:precondition=none,updates={UPDATES}", 2000)
+        for x in ("ddps", "dsb-ps", "ddps-sequential", "flow-matching", "bridge-matching")
+    },
+    "guided": ("bod", f"guided:precondition=none,updates={UPDATES}", 20_000),
+}
+
+
+@pytest.fixture(scope="module", params=SAMPLERS)
+def fitted(request):
+    return dsbbench.fit(*SAMPLERS[request.param], seed=100)
+
+
+def test_fit_of_500_updates(benchmark, fitted):
+    benchmark.pedantic(replace(fitted.trial, seed=101).train, rounds=2)
+
+
+def test_2000_draws(benchmark, fitted):
+    benchmark.pedantic(fitted.sample, rounds=3, warmup_rounds=1)
