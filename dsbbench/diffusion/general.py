@@ -158,7 +158,7 @@ class GeneralSampler(Method):
 
     def most_paths(self, budget: int) -> int:
         """Without the score a path is one evaluation, so the budget alone would not bound time."""
-        floor = 100_000 if self.uses_flow and self.rounds > 1 else 400_000
+        floor = max(50_000 * self.rounds, 0 if self.uses_flow and self.rounds > 1 else 400_000)
         return max(floor, floor * budget // 10_000_000)
 
     def minimum_budget(self, problem: DensityProblem, samples: int) -> int:

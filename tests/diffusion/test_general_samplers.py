@@ -16,13 +16,13 @@ from dsbbench.diffusion.dsb_gs import DSBGS
 from dsbbench.diffusion.pis import PIS
 from dsbbench.metrics.scoring import score_draws
 
-PLAIN = "precondition=none,score=false,steps=16,width=16,batch=128,z_share=0"
+PLAIN = "precondition=none,score=false,steps=16,width=16,batch=64,z_share=0"
 DRAWS = 8000
 
 
 def bridge(law, form, horizon, rounds, seed=0):
     method = f"dsb-gs:form={form},horizon={horizon},rounds={rounds},{PLAIN}"
-    return dsbbench.sample(density(*law), method, DRAWS + rounds * 80_000, seed, DRAWS)
+    return dsbbench.sample(density(*law), method, DRAWS + rounds * 50_000, seed, DRAWS)
 
 
 @pytest.mark.parametrize("form", ["path", "ode"])
@@ -38,7 +38,7 @@ def test_bridge_follows_the_gaussian_iterates(form, law, horizon):
 
 def test_one_round_is_ddgs():
     ours = bridge((3.0, 0.5), "path", 0.5, 1)
-    theirs = dsbbench.sample(density(3.0, 0.5), f"ddgs:horizon=0.5,{PLAIN}", 88_000, 1, DRAWS)
+    theirs = dsbbench.sample(density(3.0, 0.5), f"ddgs:horizon=0.5,{PLAIN}", 58_000, 1, DRAWS)
     # Two independent means, and about as much again from the two trainings.
     error = 2 * np.std(ours) / np.sqrt(DRAWS)
     np.testing.assert_allclose(moments(ours), moments(theirs), atol=4 * error)
