@@ -4,11 +4,18 @@ from pathlib import Path
 
 from hypothesis import settings
 
+from dsbbench.harness.devices import dispatch_inline
+
 # The tests leave the user's own caches and references alone, and share compilations.
 _SCRATCH = Path(tempfile.gettempdir()) / f"dsbbench-tests-{os.environ.get('USER', 'user')}"
 os.environ.setdefault("DSBBENCH_HOME", str(_SCRATCH))
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_SCRATCH / "compiled"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# One thread, as in a worker: the tests run side by side, and their digits do not follow the cores.
+for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_multi_thread_eigen=false")
+dispatch_inline()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

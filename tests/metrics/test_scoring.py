@@ -125,3 +125,19 @@ def test_the_cache_does_not_keep_a_reference_alive():
     del reference
     gc.collect()
     assert watcher() is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [10, 61])
+def test_twenty_thousand_draws_a_side_fit_in_two_gigabytes(dim):
+    script = f"""
+import resource, numpy as np
+from dsbbench.metrics.scoring import score_draws
+from dsbbench.reference import Reference
+rows, draws = np.random.default_rng(0).normal(size=(2, 20_000, {dim}))
+assert len(score_draws(draws, None, Reference(stored=lambda: (rows, rows)))) == 4
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+    kilobytes = int(subprocess.check_output([sys.executable, "-c", script]))
+    print(f"{dim} dimensions: {kilobytes / 1024:.0f} MB")
+    assert kilobytes < 2 * 2**20

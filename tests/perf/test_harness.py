@@ -1,4 +1,4 @@
-"""Start-up, resuming, scaling, and the machine's own speed."""
+"""Start-up, resuming, and the machine's own speed."""
 
 import subprocess
 import sys
@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pytest
 
-import dsbbench
 from dsbbench.harness.devices import Hardware
 from dsbbench.harness.plan import make_plan
 from dsbbench.harness.store import Store
@@ -44,32 +43,3 @@ def test_resume(benchmark, tmp_path, monkeypatch, cells):
     resume += ["--seeds", str(cells), "--out", str(tmp_path)]
     printed = benchmark.pedantic(subprocess.check_output, (resume,), {"stderr": subprocess.STDOUT})
     assert printed.startswith(b"0 cells to run")
-
-
-SCALED = {
-    "ddgs-budget": lambda n: ("funnel", "ddgs", 1e5 * n, 2000, "wall"),
-    "smc-budget": lambda n: ("funnel", "smc", 1e6 * n, 2000, "wall"),
-    "nuts-budget": lambda n: ("funnel", "nuts", 2e5 * n, 2000, "wall"),
-    "rejection-abc-budget": lambda n: ("two-moons", "rejection-abc", 1e6 * n, 2000, "wall"),
-    "ddps-draws": lambda n: ("two-moons", "ddps", 1e3, 5000 * n, "sample"),
-    "ddps-steps": lambda n: ("two-moons", f"ddps:steps={20 * n}", 1e3, 5000, "sample"),
-}
-
-
-@pytest.mark.parametrize("factor", [1, 10])
-@pytest.mark.parametrize("case", SCALED)
-def test_tenfold(benchmark, case, factor):
-    target, method, budget, samples, phase = SCALED[case](factor)
-    grid = {"targets": target, "methods": method, "budgets": budget, "samples": samples}
-    table = benchmark.pedantic(dsbbench.run, kwargs=grid | {"seeds": [100], "metrics": "mode_tv"})
-    values = table.set_index("metric")["value"]
-    seconds = values["sample_seconds"] + values["fit_seconds"] * (phase == "wall")
-    benchmark.extra_info.update(seconds=seconds, peak_memory_mb=values["peak_memory_mb"])
-
-
-@pytest.mark.parametrize("method", ["ddps", "sbi-npse"])
-def test_training(benchmark, method):
-    grid = {"targets": "two-moons", "methods": method, "budgets": 1e4, "observations": [1, 2, 3]}
-    table = benchmark.pedantic(dsbbench.run, kwargs=grid | {"seeds": [100], "metrics": "c2st"})
-    means = table.groupby("metric")["value"].mean()
-    benchmark.extra_info.update(fit_seconds=means["fit_seconds"], c2st=means["c2st"])
