@@ -45,3 +45,14 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.S)
     links = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_readmes_figures_are_in_the_committed_tables():
+    def figures(page):
+        return set(re.findall(r"(?<![\w.])\d+\.\d+", page.read_text("utf-8")))
+
+    tables = [ROOT / "results/standard/LEADERBOARD.md", *ROOT.glob("results/*/README.md")]
+    python_version = {"3.11"}
+    quoted = figures(ROOT / "README.md") - python_version
+    assert quoted
+    assert quoted <= set().union(*map(figures, tables))
