@@ -152,5 +152,6 @@ def _horizon_figure(paper: Paper, run: Run) -> Figure | None:
             axes.axhline(floor, label="exact draws", **figures.FLOOR_STYLE)
         axes.set(title=target, xlabel="horizon T", ylabel=metric)
         figures.log_axes(axes)
+        axes.set_xticks(sorted({horizon for line in panel.values() for horizon in line}))
         axes.legend(fontsize="x-small")
     return figure
