@@ -86,6 +86,14 @@ def add_legend(figure: Figure, styles: dict[str, dict[str, Any]]) -> None:
 
 def log_axes(axes: Axes) -> None:
     axes.set(xscale="log", yscale="log")
+    # Without a least span, one budget or a tie would be stretched over the whole panel.
+    for limits, set_limits, least in (
+        (axes.get_xlim(), axes.set_xlim, 12),
+        (axes.get_ylim(), axes.set_ylim, 4),
+    ):
+        if limits[1] < least * limits[0]:
+            middle = math.sqrt(limits[0] * limits[1])
+            set_limits(middle / math.sqrt(least), middle * math.sqrt(least))
     for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
         ratio = high / low
         steps = (1.0,) if ratio > 100 else (1.0, 3.0) if ratio > 10 else (1.0, 2.0, 5.0)
