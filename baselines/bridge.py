@@ -127,16 +127,24 @@ class Bridge(eqx.Module):
             return state.position, info.acceptance_rate
 
         def kick(at: Particles) -> Array:
-            return spread * times(tuning.factor.T, at.start_slope + beta * at.ratio_slope) / 2
+            return spread * times(tuning.factor.T, at.start_slope + beta * at.ratio_slope)
 
-        # BlackJAX hands the gradient's slot from step to step unread, so it holds the particle.
-        def leapfrog(state: Any, _: Any) -> Any:
-            momentum = state.momentum + state.logdensity_grad[1]
-            new = self.locate(state.position + times(tuning.factor, spread * momentum))
-            half = kick(new)
-            return type(state)(new.points, momentum + half, height(new), (new, half))
+        def advance(point: Array, momentum: Array) -> Particles:
+            return self.locate(point + times(tuning.factor, spread * momentum))
 
-        state = hmc.HMCState(particle.points, height(particle), (particle, kick(particle)))
-        kernel = hmc.build_kernel(integrator=lambda *_: leapfrog)
-        state, info = kernel(key, state, None, 1.0, jnp.ones_like(spread), tuning.leapfrogs)
-        return state.logdensity_grad[0], info.acceptance_rate
+        def inner_step(_: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+            new = advance(*now)
+            return new.points, now[1] + kick(new)
+
+        # One step to BlackJAX, so that the compiler drops the values that only the end needs.
+        # BlackJAX passes the gradient's slot on unread, so it holds the particle.
+        def trajectory(state: Any, _: Any) -> Any:
+            start = state.position, state.momentum + kick(state.logdensity_grad) / 2
+            point, momentum = jax.lax.fori_loop(1, tuning.leapfrogs, inner_step, start)
+            end = advance(point, momentum)
+            return type(state)(end.points, momentum + kick(end) / 2, height(end), end)
+
+        state = hmc.HMCState(particle.points, height(particle), particle)
+        kernel = hmc.build_kernel(integrator=lambda *_: trajectory)
+        state, info = kernel(key, state, None, 1.0, jnp.ones_like(spread), 1)
+        return state.logdensity_grad, info.acceptance_rate

@@ -13,6 +13,7 @@ from numpyro.infer.hmc_util import dual_averaging
 from dsbbench.compilation import compiled
 from dsbbench.method import Run
 from dsbbench.problem import DensityProblem
+from dsbbench.randomness import fast_key
 
 from .starts import finite_slope, times
 
@@ -153,7 +154,7 @@ def _advance(
         store = store.at[made // stride].set(row(step.state))
         return step.state, store, averager, (spent + step.cost, made + 1, diverged + step.diverged)
 
-    key, first_key = jax.random.split(key)
+    key, first_key = jax.random.split(fast_key(key))
     first = kernel.init(first_key, log_density, jnp.zeros_like(anchor))
     store = jnp.zeros((_ROWS, 3, problem.dim))
     state, store, averager, counts = jax.lax.while_loop(

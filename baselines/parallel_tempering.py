@@ -13,6 +13,7 @@ from dsbbench.gaussians import Gaussian
 from dsbbench.method import Result, Run
 from dsbbench.options import Option
 from dsbbench.problem import DensityProblem
+from dsbbench.randomness import fast_key
 
 from .bridge import Bridge, Particles, Tuning
 from .population import probe
@@ -181,15 +182,17 @@ def _scans(
 
     def scan(_: Array, carry: Any) -> Any:
         count, particles, steps, tally = carry
-        keys = jax.random.split(jax.random.fold_in(key, count), len(gaps) + 2)
+        # A user's initial law may need Threefry's keys.
+        draw_key = jax.random.fold_in(key, count)
+        keys = jax.random.split(jax.random.fold_in(fast_key(key), count), len(gaps) + 1)
         tuning = Tuning(frame.scale, ladder.spreads, steps, leapfrogs)
-        particles, accepted = move_all(keys[2:], particles, ladder.betas, -jnp.inf, tuning)
+        particles, accepted = move_all(keys[1:], particles, ladder.betas, -jnp.inf, tuning)
         steps = steps * jnp.exp(adapt * (accepted - bridge.acceptance) * (count + 1) ** -0.5)
-        chain = jax.tree.map(lambda *x: jnp.concatenate(x), bridge.draw(keys[0], 1), particles)
+        chain = jax.tree.map(lambda *x: jnp.concatenate(x), bridge.draw(draw_key, 1), particles)
         # Measured from the rungs' first heights, or float32 would lose the small increments.
         gains = gaps * (chain.log_ratio[:-1] - ladder.particles.log_ratio)
         log_gains = jnp.logaddexp(tally.log_gains, gains)
-        chain, rejection = _swapped(keys[1], chain, gaps, (count + parity) % 2)
+        chain, rejection = _swapped(keys[0], chain, gaps, (count + parity) % 2)
         shift = frame._replace(mean=centres).to_whitened(particles.points)
         tally = Tally(
             tally.rejections + rejection, log_gains, tally.shifts + shift, tally.squares + shift**2

@@ -9,7 +9,7 @@ from jax import Array
 
 from dsbbench.compilation import compiled
 from dsbbench.method import Run
-from dsbbench.randomness import numpy_rng
+from dsbbench.randomness import fast_key, numpy_rng
 from dsbbench.weights import normalised, resample
 
 from .bridge import Bridge, Particles, Tuning
@@ -167,7 +167,7 @@ def _sweep(
     def once(index: Array, carry: Any) -> Any:
         before, acceptance, log_ratio = carry
         beta = betas[0] + (betas[1] - betas[0]) * (index + 1) / moves
-        keys = jax.random.split(jax.random.fold_in(key, index), len(before.points))
+        keys = jax.random.split(jax.random.fold_in(fast_key(key), index), len(before.points))
         after, accepted = move_all(keys, before, beta, floor, tuning)
         return after, acceptance + accepted / moves, log_ratio + before.log_ratio / moves
 

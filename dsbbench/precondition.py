@@ -31,6 +31,7 @@ __all__ = [
 Kind = Literal["diagonal", "full"]
 
 LARGEST_FULL_DIM = 2048
+_LARGEST_DIRECT_DIM = 64
 _FEWEST_STEPS = 12
 _FEWEST_SCOUTS = 4
 _MOST_UNSEEN = 0.2
@@ -99,6 +100,11 @@ def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Mixture:
 
 def _fit_one(problem: DensityProblem, run: Run, start: Fits, full: bool, evaluations: int) -> Fits:
     if full and not start.full:
+        # Where the start is too wide, noise swamps the Hessian's regression and full steps fail.
+        # A diagonal fit is cheap, and too narrow if anything.
+        if problem.dim > _LARGEST_DIRECT_DIM:
+            start = _fit_one(problem, run, start, False, evaluations // 10)
+            evaluations -= evaluations // 10
         start = Fits(start.mean, np.diag(start.scale[0])[None])
     pairs = fewest_pairs(problem.dim, full)
     # A full step factorises a d × d matrix, so large problems take few steps of many points.

@@ -18,3 +18,8 @@ def key_for(*description: object) -> Array:
 def numpy_rng(key: Array) -> np.random.Generator:
     """A generator seeded by ``key``, whose draws do not depend on JAX's precision."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
+def fast_key(key: Array) -> Array:
+    """The same seed for Philox, which a CPU compiles and runs much faster than Threefry."""
+    return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl="philox4x32")

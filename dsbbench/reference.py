@@ -114,6 +114,14 @@ def save_reference(
     write_atomically(path, buffer.getvalue())
 
 
+def unless_lost(find: Callable[[int | None], Reference], observation: int | None) -> Reference:
+    """What ``find`` gives, or an empty reference if its file is lost or damaged."""
+    try:
+        return find(observation)
+    except InputError:
+        return Reference()
+
+
 def load_reference(path: Path, modes: Modes | None = None) -> Reference:
     """Open what ``save_reference`` wrote. The draws are unpacked when first needed."""
     try:

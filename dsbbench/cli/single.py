@@ -3,7 +3,6 @@
 import json
 import math
 from argparse import Namespace
-from typing import Any
 
 from dsbbench.cli.output import number, print_table
 from dsbbench.cli.process import prepare_jax
@@ -55,6 +54,7 @@ def reference(options: Namespace) -> int:
     from dsbbench.harness.parcel import contents_of, open_target
     from dsbbench.harness.single import observation_number
     from dsbbench.harness.user_references import reference_path
+    from dsbbench.reference import unless_lost
     from dsbbench.targets.references.build import build_reference
 
     if not 0 < options.effort < math.inf:
@@ -66,7 +66,7 @@ def reference(options: Namespace) -> int:
         raise InputError("-o takes one reference, so name its --observation")
     for k in numbers:
         name = entry.label if k is None else f"{entry.label} #{k}"
-        if _has_exact_draws(target, k):
+        if unless_lost(target.reference, k).sample is not None:
             print(f"{name} has exact draws, so there is nothing to build.")
             continue
         say(f"Building the reference of {name} ...")
@@ -77,11 +77,3 @@ def reference(options: Namespace) -> int:
             print(f"log Z = {built.log_z:.4f} ± {built.log_z_se:.4f}")
         print_table(["diagnostic", "value"], built.diagnostics.items())
     return 0
-
-
-def _has_exact_draws(target: Any, observation: int | None) -> bool:
-    try:
-        return target.reference(observation).sample is not None
-    except InputError:
-        # The stored reference is lost or damaged, which is a reason to build it.
-        return False

@@ -20,9 +20,9 @@ from dsbbench.compilation import compiled
 from dsbbench.diffusion import sde
 from dsbbench.diffusion.controls import control, moments
 from dsbbench.diffusion.networks import Activation, Params, as_float
-from dsbbench.diffusion.training import fast_key
 from dsbbench.gaussians import Mixture
 from dsbbench.problem import DensityProblem
+from dsbbench.randomness import fast_key
 
 # At a gain of one, the score may move a coordinate by this many sd of a step's noise.
 _LONGEST_PULL = 3.0

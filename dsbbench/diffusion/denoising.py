@@ -13,10 +13,9 @@ from dsbbench.diffusion.flow import Field, Integrator
 from dsbbench.diffusion.networks import as_float
 from dsbbench.diffusion.paths import Straight
 from dsbbench.diffusion.predictor import Predictor
-from dsbbench.diffusion.training import fast_key
 from dsbbench.diffusion.validation import over_rows
 from dsbbench.errors import MethodFailure
-from dsbbench.randomness import numpy_rng
+from dsbbench.randomness import fast_key, numpy_rng
 
 _FORWARD_LEAST_SHARE = 0.02
 

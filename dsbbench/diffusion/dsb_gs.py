@@ -18,10 +18,10 @@ from dsbbench.diffusion.chains import Chain, Model
 from dsbbench.diffusion.controls import control, moments
 from dsbbench.diffusion.general import GeneralSampler, State
 from dsbbench.diffusion.networks import Params
-from dsbbench.diffusion.training import fast_key
 from dsbbench.method import Run
 from dsbbench.options import Option
 from dsbbench.problem import DensityProblem
+from dsbbench.randomness import fast_key
 
 _FORWARD_SHARE = 0.5
 _FLOW_STEPS = 8

@@ -16,12 +16,13 @@ from dsbbench.diffusion import chains, controls
 from dsbbench.diffusion.chains import Chain, Model
 from dsbbench.diffusion.evidence import reweighed, summarise
 from dsbbench.diffusion.networks import Activation, Params, as_float
-from dsbbench.diffusion.training import Loss, Schedule, fast_key, train
+from dsbbench.diffusion.training import Loss, Schedule, train
 from dsbbench.errors import InputError
 from dsbbench.gaussians import Gaussian, Mixture
 from dsbbench.method import Method, Result, Run
 from dsbbench.options import Option
 from dsbbench.problem import DensityProblem
+from dsbbench.randomness import fast_key
 
 State = dict[str, Any]
 

@@ -15,7 +15,7 @@ from dsbbench.diffusion.chains import Model
 from dsbbench.diffusion.controls import control, moments
 from dsbbench.diffusion.flow import Field, Integrator
 from dsbbench.diffusion.networks import Params, as_float
-from dsbbench.diffusion.training import fast_key
+from dsbbench.randomness import fast_key
 
 
 def times(horizon: float, steps: int) -> np.ndarray:

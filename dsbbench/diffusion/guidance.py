@@ -20,9 +20,9 @@ from dsbbench.diffusion.denoising import View, checked, grid_for
 from dsbbench.diffusion.flow import Integrator
 from dsbbench.diffusion.networks import as_float
 from dsbbench.diffusion.predictor import Predictor
-from dsbbench.diffusion.training import fast_key
 from dsbbench.method import Run
 from dsbbench.problem import DensityProblem
+from dsbbench.randomness import fast_key
 
 # A sharp likelihood makes the term stiff, so a step's push is cut to this many times its noise.
 _LONGEST_PUSH = 3.0

@@ -34,11 +34,10 @@ class Noising(eqx.Module):
 
     def phase(self, s: Array) -> Array:
         """The network's clock, from 0 to 1. It follows the logarithm of the noise's sd."""
-        return jnp.log1p(_angle(s) / _KNEE) / jnp.log1p(_angle(self.horizon) / _KNEE)
+        return _phase_of(_angle(s), _angle(self.horizon))
 
     def time(self, phase: Array) -> Array:
-        angle = _KNEE * jnp.expm1(phase * jnp.log1p(_angle(self.horizon) / _KNEE))
-        return jnp.log1p(jnp.tan(angle) ** 2)
+        return jnp.log1p(jnp.tan(_noise_at(phase, _angle(self.horizon))) ** 2)
 
     @property
     def least_time(self) -> Array:
@@ -74,10 +73,10 @@ class Straight(Noising):
         return (near - x) / s
 
     def phase(self, s: Array) -> Array:
-        return jnp.log1p(s / _KNEE) / jnp.log1p(1 / _KNEE)
+        return _phase_of(s, 1.0)
 
     def time(self, phase: Array) -> Array:
-        return _KNEE * jnp.expm1(phase * jnp.log1p(1 / _KNEE))
+        return _noise_at(phase, 1.0)
 
     @property
     def least_time(self) -> Array:
@@ -91,6 +90,14 @@ PATHS: dict[str, type[Noising]] = {
     "independent": IndependentBridge,
     "straight": Straight,
 }
+
+
+def _phase_of(noise: Array, most: Any) -> Array:
+    return jnp.log1p(noise / _KNEE) / jnp.log1p(most / _KNEE)
+
+
+def _noise_at(phase: Array, most: Any) -> Array:
+    return _KNEE * jnp.expm1(phase * jnp.log1p(most / _KNEE))
 
 
 def _angle(s: Array) -> Array:

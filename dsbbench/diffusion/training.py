@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from dsbbench.compilation import compiled
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.errors import MethodFailure
+from dsbbench.randomness import fast_key
 
 # loss(params, data, key) is a module-level function; ``data`` is any pytree, static leaves allowed.
 Loss = Callable[[Params, Any, Array], Array]
@@ -97,11 +98,6 @@ def finish(progress: Progress) -> tuple[Params, float]:
     if not last <= first + _WORST_RISE * (1 + abs(first)):
         raise MethodFailure(f"training diverged: the loss rose from {first:.3g} to {last:.3g}")
     return progress.averaged, last
-
-
-def fast_key(key: Array) -> Array:
-    """The same seed for Philox, which a CPU compiles and runs much faster than Threefry."""
-    return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl="philox4x32")
 
 
 @compiled

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dsbbench.compilation import compiled
 from dsbbench.errors import MethodFailure
 from dsbbench.method import Result
 from dsbbench.problem import DensityProblem, Problem
@@ -76,7 +76,7 @@ def precision_warning(problem: Problem, points: np.ndarray) -> list[str]:
     ]
 
 
-@eqx.filter_jit
+@compiled
 def _log_densities(problem: DensityProblem, points: jax.Array) -> jax.Array:
     return jax.vmap(problem.log_density)(points)
 

@@ -4,10 +4,9 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from dsbbench.errors import InputError
 from dsbbench.harness.fingerprint import digest
 from dsbbench.harness.folders import references_folder
-from dsbbench.reference import Reference, load_reference
+from dsbbench.reference import load_reference, unless_lost
 from dsbbench.registry import Entry
 from dsbbench.target import Target
 
@@ -35,11 +34,7 @@ def _stem(entry: Entry[Target]) -> str:
 
 def attach(target: Target, observation: int | None, path: Path) -> None:
     """Use a built reference's draws. What the target knows exactly stands."""
-    try:
-        own = target.reference(observation)
-    except InputError:
-        # The shipped reference is lost or damaged, and the built one replaces it.
-        own = Reference()
+    own = unless_lost(target.reference, observation)
     if own.sample is not None:
         return
     built = load_reference(path, own.modes)

@@ -10,7 +10,7 @@ import jax
 from dsbbench.errors import InputError
 from dsbbench.problem import DensityProblem
 from dsbbench.randomness import key_for
-from dsbbench.reference import EXACT_DRAWS, Reference, load_reference, save_reference
+from dsbbench.reference import EXACT_DRAWS, Reference, load_reference, save_reference, unless_lost
 from dsbbench.target import Target
 
 from .agreement import check_agreement, draws_per_chain, pooled_log_z, store_if_agreed
@@ -67,10 +67,7 @@ def _float64() -> Iterator[None]:
 
 def _known(target: Target, observation: int | None) -> Reference:
     """What the target itself states. A file from an earlier build is no evidence."""
-    try:
-        reference = target.reference(observation)
-    except InputError:
-        return Reference()
+    reference = unless_lost(target.reference, observation)
     return reference if reference.stored is None else Reference(modes=reference.modes)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp, softmax
 
+from dsbbench.compilation import compiled
 from dsbbench.problem import DensityProblem, Law
 from dsbbench.randomness import numpy_rng
 
@@ -168,7 +169,7 @@ def _warm_up(problem: DensityProblem, gradient: bool, key: Array, effort: float)
     return fitted if fitted.barrier < plain.barrier / 2 else plain
 
 
-@eqx.filter_jit
+@compiled
 def _sweep(
     problem: DensityProblem,
     gradient: bool,

@@ -2,13 +2,13 @@
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.optimize import brentq
 
+from dsbbench.compilation import compiled
 from dsbbench.errors import InputError, MethodFailure
 from dsbbench.problem import DensityProblem
 from dsbbench.randomness import numpy_rng
@@ -109,13 +109,13 @@ def _parents(increments: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _draw(problem: DensityProblem, key: Array, count: int) -> tuple[Array, Array]:
     points = problem.initial.sample(key, count).astype(float)
     return points, jax.lax.map(lambda z: log_ratio(problem, z), points, batch_size=256)
 
 
-@eqx.filter_jit
+@compiled
 def _rejuvenate(
     problem: DensityProblem,
     gradient: bool,

@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from scipy import special, stats
 
+from dsbbench.compilation import compiled
 from dsbbench.errors import MethodFailure
 from dsbbench.problem import DensityProblem
 from dsbbench.randomness import key_for, numpy_rng
@@ -171,12 +171,12 @@ def _reject(
     raise MethodFailure(f"rejection kept only {len(accepted):,} of {len(weights):,} proposals")
 
 
-@eqx.filter_jit
+@compiled
 def _draw_prior(problem: DensityProblem, key: Array) -> Array:
     return problem.initial.sample(key, _BATCH)
 
 
-@eqx.filter_jit
+@compiled
 def _evaluate(problem: DensityProblem, points: Array) -> tuple[Array, Array]:
     return jax.lax.map(
         lambda z: (problem.initial.log_prob(z), problem.log_density(z)), points, batch_size=256

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dsbbench.compilation import compiled
 from dsbbench.problem import DensityProblem, Law
 from dsbbench.randomness import key_for, numpy_rng
 from dsbbench.reference import EXACT_DRAWS
@@ -166,7 +167,7 @@ class _Sampler:
         return points, log_weights
 
 
-@eqx.filter_jit
+@compiled
 def _anneal(
     problem: DensityProblem, seed: Array, points: Array, log_step: Array, plan: Array, steps: Array
 ) -> tuple[Array, Array, Array]:
