@@ -40,6 +40,7 @@ _MOST_FEATURES = 32
 _WIDEST_LOG_SCALE = 8.0
 _WIDTH, _DEPTH, _BATCH = 64, 3, 256
 _ENERGIES, _FILTERS, _LEAST_ENERGY = 8, 4, 1e-4
+_STRONG_DECAY, _CLEAR_NATS = 0.3, 0.03
 
 
 class ConditionalGaussian(NamedTuple):
@@ -63,26 +64,27 @@ class ConditionalGaussian(NamedTuple):
     @classmethod
     def fit(
         cls, x: np.ndarray, features: np.ndarray, held: int, full: bool, effort: Effort, run: Run
-    ) -> "ConditionalGaussian":
-        """Fit to all but the first ``held`` rows, which decide when to stop."""
+    ) -> tuple["ConditionalGaussian", float]:
+        """The fit to all but the first ``held`` rows, and the weight decay that those chose."""
         slope, intercept = ridge(features[held:], tamed(x[held:]), len(x) - held)
         residuals = x - features @ slope - intercept
         first = whitener(tamed(residuals), full)
         spread = (features @ slope).std(axis=0)
         index = slope / np.where(spread > 0, spread, 1)
         inputs = as_float(residuals @ first), as_float(features), as_float(index)
-        network = _train(*inputs, held, full, effort, run)
+        network, decay = _train(*inputs, held, full, effort, run)
         dim, projection = x.shape[1], _principal_components(features)
         zero, one = np.zeros(1), np.ones(1)
         draft = cls(slope, intercept, first, network, zero, np.eye(dim), projection, zero, one)
         whitened, context = draft.whiten(x, features)
         whitened, summaries = tamed(whitened), context[:, : -projection.shape[1]]
-        return draft._replace(
+        fitted = draft._replace(
             offset=whitened.mean(axis=0),
             last=whitener(whitened, full),
             summary_mean=summaries.mean(axis=0),
             summary_sd=summaries.std(axis=0).clip(min=0.1),
         )
+        return fitted, decay
 
     def whiten(self, x: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's whitened residual, and its context, which starts with its location."""
@@ -124,7 +126,8 @@ def _train(
     full: bool,
     effort: Effort,
     run: Run,
-) -> Params:
+) -> tuple[Params, float]:
+    """Weight decay blunts a sharp posterior, so it is strong only where that cures overfitting."""
     dim, rng = residuals.shape[1], np.random.default_rng(run.next_seed())
     ties = dim * (dim - 1) // 2 if full and dim <= _MOST_TIED else 0
     inputs = features.shape[1]
@@ -143,7 +146,13 @@ def _train(
     marginal = marginal_network.init(rng, dim, 1, 2)
     params = {"dense": dense, "marginal": marginal, "filters": filters, "tails": as_float(0)}
     objective = Objective(_student_errors, _BATCH, index)
-    return train_in_turn(objective, params, examples, effort, run)[0] | {"index": index}
+    best, decay = train_in_turn(objective, params, examples, effort, run), effort.weight_decay
+    if best.rise > _CLEAR_NATS:
+        strong = effort._replace(weight_decay=_STRONG_DECAY)
+        again = train_in_turn(objective, params, examples, strong, run)
+        if again.loss < best.loss - _CLEAR_NATS:
+            best, decay = again, _STRONG_DECAY
+    return best.params | {"index": index}, decay
 
 
 def _with_energies(filters: Array, features: Array) -> Array:

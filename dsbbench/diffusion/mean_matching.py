@@ -70,7 +70,7 @@ def match_increments(
         coupling.origins[origins],
     )
     objective = Objective(_errors, _PAIRS, start._replace(network={}))
-    network, loss = train_validated(objective, start.network, examples, effort, run.next_key())
+    network, loss, _ = train_validated(objective, start.network, examples, effort, run.next_key())
     return start._replace(network=network), loss
 
 

@@ -202,7 +202,7 @@ def regress(
     held_out = coupling.held_out.take(index), draws(HELD_OUT)
     examples = Examples(block, held_out, coupling.origins[index])
     objective = Objective(_regression_errors, _PAIRS, (start.moments, base))
-    network, loss = train_in_turn(objective, start.network, examples, effort, run)
+    network, loss, _ = train_in_turn(objective, start.network, examples, effort, run)
     return start._replace(network=network, base=base), loss
 
 

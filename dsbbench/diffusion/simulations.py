@@ -130,7 +130,8 @@ class TrainingSet:
         features, gaussian = Features.of(y), None
         if precondition != "none":
             full, effort = precondition == "full", effort.share(_PRECONDITIONER_SHARE)
-            gaussian = ConditionalGaussian.fit(x, features(y), self.held, full, effort, run)
+            gaussian, decay = ConditionalGaussian.fit(x, features(y), self.held, full, effort, run)
+            self.effort = self.effort._replace(weight_decay=decay)
         self.conditioner, self.located = Conditioner(features, gaussian), gaussian is not None
         self.x, self.context = self.conditioner(x, y)
 

@@ -27,7 +27,6 @@ _PATIENCE = 1 / 3
 _SLIGHT_GAIN = 0.003
 _ROWS_A_CALL = 1024
 _MARGINAL_SHARE, _MARGINAL_RATE = 0.2, 2e-2
-_WEIGHT_DECAY = 0.05
 
 
 class Objective(NamedTuple):
@@ -65,15 +64,24 @@ class Effort(NamedTuple):
     updates: int
     stop_early: bool
     rate: float = 5e-3
+    weight_decay: float = 0.02
 
     def share(self, fraction: float) -> "Effort":
         return self._replace(updates=math.ceil(fraction * self.updates))
 
 
+class Trained(NamedTuple):
+    """The best weights, their held-out loss, and how far that loss had risen by the end."""
+
+    params: Params
+    loss: float
+    rise: float
+
+
 def train_validated(
     objective: Objective, params: Params, examples: Examples, effort: Effort, key: Array
-) -> tuple[Params, float]:
-    """The averaged weights that did best on the held-out rows, and their loss there.
+) -> Trained:
+    """The averaged weights that did best on the held-out rows.
 
     The starting weights stay unless they are clearly beaten. They stand for a
     closed-form Gaussian answer, which extrapolates better than a network that has fitted noise.
@@ -82,7 +90,7 @@ def train_validated(
     def held_out_errors(params: Params) -> np.ndarray:
         return np.asarray(_errors(objective, params, *examples.held_out), float)
 
-    schedule = training.Schedule(effort.updates, effort.rate, weight_decay=_WEIGHT_DECAY)
+    schedule = training.Schedule(effort.updates, effort.rate, weight_decay=effort.weight_decay)
     blocks = math.ceil(effort.updates / _UPDATES_A_BLOCK)
     progress, first = training.start(params), held_out_errors(params)
     best, lowest, best_at = params, first, 0
@@ -100,19 +108,19 @@ def train_validated(
         elif effort.stop_early and done - best_at > _PATIENCE * blocks:
             break
     training.finish(progress)
-    return jax.device_get(best), float(lowest.mean())
+    return Trained(jax.device_get(best), float(lowest.mean()), float(np.mean(errors - lowest)))
 
 
 def train_in_turn(
     objective: Objective, params: Params, examples: Examples, effort: Effort, run: Run
-) -> tuple[Params, float]:
+) -> Trained:
     """Train the ``marginal`` network alone, if there is one, and then the ``dense`` one with it.
 
     ``objective.fixed`` gains a leading factor for the dense network's output, so that both turns
     run one compiled program.
     """
 
-    def turn(params: Params, factor: int, examples: Examples, effort: Effort) -> Any:
+    def turn(params: Params, factor: int, examples: Examples, effort: Effort) -> Trained:
         gated = objective._replace(fixed=(as_float(factor), objective.fixed))
         return train_validated(gated, params, examples, effort, run.next_key())
 
@@ -120,7 +128,7 @@ def train_in_turn(
     if params["marginal"] is not None and untrained:
         first = examples._replace(block=lambda _: examples.block(0.0))
         quick = effort.share(_MARGINAL_SHARE)._replace(rate=_MARGINAL_RATE)
-        params = turn(params, 0, first, quick)[0] | {"dense": params["dense"]}
+        params = turn(params, 0, first, quick).params | {"dense": params["dense"]}
     return turn(params, 1, examples, effort)
 
 
