@@ -39,7 +39,7 @@ class Gaussian(NamedTuple):
         mean, scale = np.asarray(mean, float), np.asarray(scale, float)
         if scale.ndim == 1:
             return cls(*_in_precision(mean, scale, 1 / scale, np.log(scale).sum()))
-        upper = np.linalg.qr(scale.T, mode="r")
+        upper = np.asarray(np.linalg.qr(scale.T, mode="r"))
         lower = upper.T * np.sign(np.diag(upper))
         inverse = solve_triangular(lower, np.eye(len(mean)), lower=True)
         return cls(*_in_precision(mean, lower, inverse, np.log(np.diag(lower)).sum()))

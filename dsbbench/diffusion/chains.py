@@ -93,6 +93,7 @@ class Paths(NamedTuple):
     Attributes:
         chosen: each one's component of the reference, one-hot.
         states: the start of each step, on the first axis.
+        scores: the target's score there, if the sampler uses it.
         kicks: the noise that each step added.
         end: Z_T, in whitened coordinates.
         cost: the log density of each path under the sampler over that under the process it is
@@ -101,9 +102,15 @@ class Paths(NamedTuple):
 
     chosen: Array
     states: Array
+    scores: Array | None
     kicks: Array
     end: Array
     cost: Array
+
+    @property
+    def arrivals(self) -> Array:
+        """The end of each step."""
+        return jnp.concatenate([self.states[1:], self.end[None]])
 
 
 def simulate(
@@ -114,16 +121,20 @@ def simulate(
     training: bool,
     forward: Params | None = None,
     previous: Params | None = None,
+    exploration: Any = None,
 ) -> Paths:
     """Paths of z′ = a z + σ² u(z) + σ ε, the sampler's SDE in discrete time.
 
     The cost is measured against the reference process, the ``forward`` kernels of a bridge, or its
     ``previous`` sampler. With the target's score in ``backward``, each step is one evaluation.
+    ``exploration`` widens the noise by that share, while the cost stays the sampler's own.
     """
     chain, shape = model.chain, (model.batch, model.problem.dim)
     choice_key, noise_key = jax.random.split(key)
     chosen = model.choose(choice_key)
     noise = normal(noise_key, (len(chain.clock) + 1, *shape))
+    if exploration is not None:
+        noise *= 1 + exploration
     carry_out = model.reference.carrier(chosen)
     drift = control(backward, chosen, model.activation)
     other = forward or previous
@@ -152,13 +163,13 @@ def simulate(
         # The score stays outside the checkpoint, or the backward pass would evaluate it again.
         score = _score(model, carry_out, z, inputs[1]) if "score" in backward else None
         after, cost, kick = move(z, score, inputs)
-        return (after, total + cost), (z, kick)
+        return (after, total + cost), (z, score, kick)
 
     rival_moments = None if other is None else moments(other, chain.clock)
     inputs = (chain.decay, chain.variance, noise[1:], moments(backward, chain.clock), rival_moments)
     start = jnp.sqrt(chain.first) * noise[0]
-    (end, cost), (states, kicks) = jax.lax.scan(step, (start, jnp.zeros(shape)), inputs)
-    return Paths(chosen, states, kicks, end, cost.sum(axis=1))
+    (end, cost), (states, scores, kicks) = jax.lax.scan(step, (start, jnp.zeros(shape)), inputs)
+    return Paths(chosen, states, scores, kicks, end, cost.sum(axis=1))
 
 
 def log_phi(model: Model, chosen: Array, z: Array) -> Array:

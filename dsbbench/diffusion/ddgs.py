@@ -45,7 +45,7 @@ class DDGS(GeneralSampler):
 
     def fit(self, problem: DensityProblem, run: Run) -> State:
         plan = self.plan(problem, run)
-        backward, loss = plan.descend(run, chains.reverse_kl, plan.backward, (plan.model, None))
+        backward, loss = plan.project(run, plan.backward)
         run.record(round=1, elbo=-loss, **plan.summary())
         return self.finish(plan, run, backward=backward)
 

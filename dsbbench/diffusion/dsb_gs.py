@@ -55,8 +55,8 @@ class DSBGS(GeneralSampler):
         # Π⁰ is stationary, so the first round has no score to learn. A forward drift of zero
         # changes nothing there, and lets the path form compile one program for all rounds.
         forward = self.new_control(run, model.reference, score=False)
-        data: tuple = (model, forward if self.rounds > 1 and not self.uses_flow else None)
-        backward, loss = plan.descend(run, chains.reverse_kl, plan.backward, data)
+        first = forward if self.rounds > 1 and not self.uses_flow else None
+        backward, loss = plan.project(run, plan.backward, first)
         run.record(round=1, elbo=-loss, **plan.summary())
         networks = {"backward": backward}
 
@@ -70,8 +70,7 @@ class DSBGS(GeneralSampler):
                 data = (model, backward, forward, times)
                 backward, loss = plan.descend(run, _kl_by_flow, backward, data, share)
             else:
-                data = (model, forward)
-                backward, loss = plan.descend(run, chains.reverse_kl, backward, data, share)
+                backward, loss = plan.project(run, backward, forward, share)
             networks["backward"] = backward
             run.record(round=number, elbo=-loss, forward_loss=misfit, **plan.summary())
         return self.finish(plan, run, **networks)
@@ -90,7 +89,6 @@ def _mean_matching(forward: Params, data: tuple[Model, Params], key: Array) -> A
     model, backward = data
     paths = chains.simulate(model, backward, key, training=True)
     v = control(forward, paths.chosen, model.activation)
-    after = jnp.concatenate([paths.states[1:], paths.end[None]])
 
     @jax.checkpoint
     def misfit(inputs: tuple) -> Array:
@@ -102,7 +100,7 @@ def _mean_matching(forward: Params, data: tuple[Model, Params], key: Array) -> A
         return -gain.sum() / (2 * model.batch)
 
     chain = model.chain
-    steps = (paths.states, after, paths.kicks, chain.decay, chain.variance)
+    steps = (paths.states, paths.arrivals, paths.kicks, chain.decay, chain.variance)
     return jax.lax.map(misfit, (*steps, moments(forward, chain.clock))).sum()
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from dsbbench import precondition
 from dsbbench.compilation import compiled
-from dsbbench.diffusion import chains, controls
+from dsbbench.diffusion import chains, controls, log_variance
 from dsbbench.diffusion.chains import Chain, Model
 from dsbbench.diffusion.evidence import reweighed, summarise
 from dsbbench.diffusion.networks import Activation, Params, as_float
@@ -42,6 +42,7 @@ class Plan:
     Attributes:
         backward: the sampler's control before training.
         close: whether the reference is already near the target.
+        replays: whether the loss is the log-variance one.
         path_cost: the evaluations that one path takes.
         paths: how many each round can train on.
         extra_paths: how many the estimate of Z takes beyond the draws.
@@ -50,6 +51,7 @@ class Plan:
     model: Model
     backward: Params
     close: bool
+    replays: bool
     horizon: float
     learning_rate: float
     path_cost: int
@@ -60,9 +62,24 @@ class Plan:
         self, run: Run, loss: Loss, params: Params, data: Any, share: float = 1.0
     ) -> tuple[Params, float]:
         """Train on a ``share`` of a round's paths, and give the final loss."""
-        updates = max(int(share * self.paths) // self.model.batch, 1)
-        run.charge(updates * self.model.batch * self.path_cost)
-        return train(loss, params, data, run.next_key(), Schedule(updates, self.learning_rate))
+        schedule = Schedule(self._pay(run, share), self.learning_rate)
+        return train(loss, params, data, run.next_key(), schedule)
+
+    def project(
+        self, run: Run, backward: Params, forward: Params | None = None, share: float = 1.0
+    ) -> tuple[Params, float]:
+        """Move the sampler's end onto the target, and give the negative ELBO."""
+        if not self.replays:
+            return self.descend(run, chains.reverse_kl, backward, (self.model, forward), share)
+        batches = self._pay(run, share)
+        return log_variance.train(
+            self.model, backward, forward, run.next_key(), batches, self.learning_rate
+        )
+
+    def _pay(self, run: Run, share: float) -> int:
+        batches = max(int(share * self.paths) // self.model.batch, 1)
+        run.charge(batches * self.model.batch * self.path_cost)
+        return batches
 
     def for_reversal(self) -> "Plan":
         """The plan for a loss that never evaluates the target where a path ends."""
@@ -76,6 +93,7 @@ class Plan:
             "horizon": self.horizon,
             "steps": len(self.model.chain.clock),
             "score": self.path_cost > 1,
+            "loss": "log-variance" if self.replays else "kl",
             "batch": self.model.batch,
             "paths": self.paths,
         }
@@ -116,6 +134,10 @@ class GeneralSampler(Method):
     ] = 1.0
     score: Annotated[
         bool | None, Option("Give the drift the target's score, at one evaluation a step.")
+    ] = None
+    loss: Annotated[
+        Literal["kl", "log-variance"] | None,
+        Option("The paper's kl loses modes; auto is log-variance if the automatic fit is poor."),
     ] = None
     learn_noise: Annotated[bool, Option("Learn a noise scale per step and coordinate.")] = True
     width: Annotated[int, Option("Units in each hidden layer.", at_least=1, at_most=4096)] = 64
@@ -199,9 +221,10 @@ class GeneralSampler(Method):
         if score and close:
             # A Gaussian fit leaves a cubic part in log Φ, and noise damps that by ρ³.
             backward = controls.with_score_gain(backward, chain.clock, chain.correlation() ** 3)
-        rate = self.learning_rate or (2e-3 if close and score else 1e-2)
+        replays = self.loss == "log-variance"
+        rate = self.learning_rate or (2e-3 if replays or (close and score) else 1e-2)
         model = Model(problem, reference, reference.log_weights, chain, self.activation, batch)
-        return Plan(model, backward, close, horizon, rate, path_cost, paths, extra)
+        return Plan(model, backward, close, replays, horizon, rate, path_cost, paths, extra)
 
     def new_control(self, run: Run, reference: Mixture, score: bool) -> Params:
         components, dim = reference.parts.mean.shape

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from dsbbench.diffusion import chains
 from dsbbench.diffusion.chains import Chain
 from dsbbench.diffusion.general import GeneralSampler, State
 from dsbbench.method import Run
@@ -31,6 +30,6 @@ class PIS(GeneralSampler):
 
     def fit(self, problem: DensityProblem, run: Run) -> State:
         plan = self.plan(problem, run)
-        backward, loss = plan.descend(run, chains.reverse_kl, plan.backward, (plan.model, None))
+        backward, loss = plan.project(run, plan.backward)
         run.record(round=1, elbo=-loss, **plan.summary())
         return self.finish(plan, run, backward=backward)

@@ -80,7 +80,7 @@ def advance(
 ) -> Progress:
     """Make the next ``updates`` of the schedule. One whose gradient is not finite is skipped."""
     traced = Schedule(*map(as_float, schedule))
-    return _advance(loss, progress, data, key, traced, np.asarray(updates, np.int32))
+    return advance_traced(loss, progress, data, key, traced, np.asarray(updates, np.int32))
 
 
 def finish(progress: Progress) -> tuple[Params, float]:
@@ -101,9 +101,10 @@ def finish(progress: Progress) -> tuple[Params, float]:
 
 
 @compiled
-def _advance(
+def advance_traced(
     loss: Loss, progress: Progress, data: Any, key: Array, schedule: Schedule, updates: Array
 ) -> Progress:
+    """``advance``, for use inside another compiled loop."""
     # On one flat vector the optimiser is a few fused loops, not several for each leaf.
     flat, unravel = ravel_pytree(progress.params)
     key = fast_key(key)
