@@ -33,7 +33,7 @@ def fit_start(
     search = 8 * scout_cost(problem.dim, False)
     if evaluations < search + 4 * precondition.least_evaluations(problem.dim, "diagonal"):
         return None
-    return precondition.fit_mixture(problem, run, evaluations)
+    return precondition.fit_mixture(problem, run, evaluations).mixture
 
 
 def nowhere_finite(tried: int) -> MethodFailure:

@@ -49,7 +49,7 @@ class VIIS(Method):
 
     def fit(self, problem: DensityProblem, run: Run) -> Mixture | None:
         if self.precondition is None:
-            return fit_mixture(problem, run, run.budget // 2)
+            return fit_mixture(problem, run, run.budget // 2).mixture
         return fit_start(problem, run, self.precondition, run.budget // 2)
 
     def sample(self, problem: DensityProblem, run: Run, state: Mixture) -> Result:

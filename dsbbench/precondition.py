@@ -5,7 +5,7 @@
 the ELBO. Neither spends more than its ``evaluations``.
 """
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,13 @@ _LARGEST_DIRECT_DIM = 64
 _FEWEST_STEPS = 12
 _FEWEST_SCOUTS = 4
 _MOST_UNSEEN = 0.2
+
+
+class AutomaticFit(NamedTuple):
+    """``covers`` says that the modes were too many to list, and one wide Gaussian spans them."""
+
+    mixture: Mixture
+    covers: bool = False
 
 
 def least_evaluations(dim: int, kind: Kind) -> int:
@@ -67,7 +74,7 @@ def fit_gaussian(problem: DensityProblem, run: Run, kind: Kind, evaluations: int
     return _fit_one(problem, run, start, kind == "full", evaluations).gaussians()[0]
 
 
-def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Mixture:
+def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> AutomaticFit:
     """A Gaussian on each mode, split further wherever that raises the ELBO.
 
     Where the search keeps finding new modes, any mixture would miss most of them, so the answer is
@@ -76,13 +83,13 @@ def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Mixture:
     stop = run.remaining - evaluations
     full = problem.dim <= LARGEST_FULL_DIM and evaluations >= least_evaluations(problem.dim, "full")
     if evaluations < least_evaluations(problem.dim, "diagonal"):
-        return Mixture.of([initial_gaussian(problem)])
+        return AutomaticFit(Mixture.of([initial_gaussian(problem)]))
     kind: Kind = "full" if full else "diagonal"
     can_grow = most_components(problem.dim) > 1
     found = _look_for_modes(problem, run, (evaluations - least_evaluations(problem.dim, kind)) // 2)
     if found is not None and found.unseen > _MOST_UNSEEN:
         run.note("the target has more modes than the search could list; the fit is one wide law")
-        return Mixture.of([_cover(problem, found.scouts)])
+        return AutomaticFit(Mixture.of([_cover(problem, found.scouts)]), covers=True)
     if found is not None and len(found.log_masses) > 1:
         fits, log_masses = found.modes, found.log_masses
     else:
@@ -95,7 +102,7 @@ def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Mixture:
         log_masses = np.zeros(1)
     if can_grow or len(log_masses) > 1:
         fits, log_masses = grow(problem, run, fits, log_masses, run.remaining - stop)
-    return Mixture.of(fits.gaussians(), log_masses)
+    return AutomaticFit(Mixture.of(fits.gaussians(), log_masses))
 
 
 def _fit_one(problem: DensityProblem, run: Run, start: Fits, full: bool, evaluations: int) -> Fits:

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import jax
@@ -12,11 +12,11 @@ from jax import Array
 
 from dsbbench import precondition
 from dsbbench.compilation import compiled
-from dsbbench.diffusion import chains, controls, log_variance
+from dsbbench.diffusion import chains, controls
 from dsbbench.diffusion.chains import Chain, Model
 from dsbbench.diffusion.evidence import reweighed, summarise
 from dsbbench.diffusion.networks import Activation, Params, as_float
-from dsbbench.diffusion.training import Loss, Schedule, train
+from dsbbench.diffusion.training_plan import Plan
 from dsbbench.errors import InputError
 from dsbbench.gaussians import Gaussian, Mixture
 from dsbbench.method import Method, Result, Run
@@ -33,82 +33,8 @@ _FEWEST_UPDATES = 4
 _MOST_WEIGHING_BATCHES = 20
 # Near a good fit, more training than this no longer raises the ELBO.
 _AMPLE_TRAINING = 2_000_000
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The options as resolved for one target and budget.
-
-    Attributes:
-        backward: the sampler's control before training.
-        close: whether the reference is already near the target.
-        replays: whether the loss is the log-variance one.
-        path_cost: the evaluations that one path takes.
-        paths: how many each round can train on.
-        extra_paths: how many the estimate of Z takes beyond the draws.
-    """
-
-    model: Model
-    backward: Params
-    close: bool
-    replays: bool
-    horizon: float
-    learning_rate: float
-    path_cost: int
-    paths: int
-    extra_paths: int
-
-    def descend(
-        self, run: Run, loss: Loss, params: Params, data: Any, share: float = 1.0
-    ) -> tuple[Params, float]:
-        """Train on a ``share`` of a round's paths, and give the final loss."""
-        schedule = Schedule(self._pay(run, share), self.learning_rate)
-        return train(loss, params, data, run.next_key(), schedule)
-
-    def project(
-        self, run: Run, backward: Params, forward: Params | None = None, share: float = 1.0
-    ) -> tuple[Params, float]:
-        """Move the sampler's end onto the target, and give the negative ELBO."""
-        if not self.replays:
-            return self.descend(run, chains.reverse_kl, backward, (self.model, forward), share)
-        batches = self._pay(run, share)
-        return log_variance.train(
-            self.model, backward, forward, run.next_key(), batches, self.learning_rate
-        )
-
-    def _pay(self, run: Run, share: float) -> int:
-        batches = max(int(share * self.paths) // self.model.batch, 1)
-        run.charge(batches * self.model.batch * self.path_cost)
-        return batches
-
-    def for_reversal(self) -> "Plan":
-        """The plan for a loss that never evaluates the target where a path ends."""
-        # Near a good fit there is little to learn, and a large step would learn mostly noise.
-        rate = self.learning_rate / 5 if self.close else self.learning_rate
-        return replace(self, path_cost=self.path_cost - 1, learning_rate=rate)
-
-    def summary(self) -> dict[str, Any]:
-        return {
-            "components": self.model.reference.size,
-            "horizon": self.horizon,
-            "steps": len(self.model.chain.clock),
-            "score": self.path_cost > 1,
-            "loss": "log-variance" if self.replays else "kl",
-            "batch": self.model.batch,
-            "paths": self.paths,
-        }
-
-    def state(self, **networks: Params) -> State:
-        """Plain dicts and tuples of arrays, which can be saved without pickle."""
-        log_weights, parts = self.model.reference
-        return {
-            "reference": (log_weights, tuple(parts)),
-            "choice": log_weights,
-            "chain": tuple(self.model.chain),
-            "horizon": self.horizon,
-            "extra_paths": self.extra_paths,
-            **networks,
-        }
+_AMPLE_PATHS = 200_000
+_HORIZON_OF_A_COVER = 3.0
 
 
 class GeneralSampler(Method):
@@ -137,7 +63,7 @@ class GeneralSampler(Method):
     ] = None
     loss: Annotated[
         Literal["kl", "log-variance"] | None,
-        Option("The paper's kl loses modes; auto is log-variance if the automatic fit is poor."),
+        Option("The paper's is kl; auto takes log-variance among modes too many to list."),
     ] = None
     learn_noise: Annotated[bool, Option("Learn a noise scale per step and coordinate.")] = True
     width: Annotated[int, Option("Units in each hidden layer.", at_least=1, at_most=4096)] = 64
@@ -198,10 +124,16 @@ class GeneralSampler(Method):
 
     def plan(self, problem: DensityProblem, run: Run) -> Plan:
         """Fit the reference, and then share out what is left of the budget."""
-        reference = self._reference(problem, run)
+        reference, covers = self._reference(problem, run)
         close = self.precondition != "none" and _is_close(problem, run, reference)
         draws, left = _whole_batches(run.samples), run.remaining
         score, steps = self._score_and_steps(left, draws, close)
+        # Only the log-variance loss moves mass between modes that share one component.
+        many_modes = covers and score and self.loss != "kl"
+        replays = many_modes or self.loss == "log-variance"
+        if many_modes and self.steps is None and left // steps > _AMPLE_PATHS:
+            # Long steps blur narrow modes, and a longer training then drops the lighter ones.
+            steps *= 2
         path_cost = steps + 1 if score else 1
 
         spare = left // path_cost - draws
@@ -215,14 +147,14 @@ class GeneralSampler(Method):
         paths //= self.rounds
         batch = self.batch or _SMALLEST_BATCH * 2 ** int(np.searchsorted([1e4, 2e5, 1e6], paths))
 
-        horizon = self.horizon or self.default_horizon(close)
+        longest = _HORIZON_OF_A_COVER if many_modes else math.inf
+        horizon = self.horizon or min(self.default_horizon(close), longest)
         chain = self.chain(horizon, steps)
         backward = self.new_control(run, reference, score)
         if score and close:
             # A Gaussian fit leaves a cubic part in log Φ, and noise damps that by ρ³.
             backward = controls.with_score_gain(backward, chain.clock, chain.correlation() ** 3)
-        replays = self.loss == "log-variance"
-        rate = self.learning_rate or (2e-3 if replays or (close and score) else 1e-2)
+        rate = self.learning_rate or (2e-3 if close and score else 6e-3 if replays else 1e-2)
         model = Model(problem, reference, reference.log_weights, chain, self.activation, batch)
         return Plan(model, backward, close, replays, horizon, rate, path_cost, paths, extra)
 
@@ -278,17 +210,18 @@ class GeneralSampler(Method):
             run.note("log_z is biased: it rests on the probability flow's numerical density")
         return summarise(drawn, run, self.weighted)
 
-    def _reference(self, problem: DensityProblem, run: Run) -> Mixture:
+    def _reference(self, problem: DensityProblem, run: Run) -> tuple[Mixture, bool]:
         # At small budgets the fit buys more than training does; at large ones it stops by itself.
         share = (run.remaining - self.minimum_budget(problem, run.samples)) // 2
+        covers = False
         if self.precondition is None:
-            fit = precondition.fit_mixture(problem, run, share)
+            fit, covers = precondition.fit_mixture(problem, run, share)
         elif self.precondition == "none":
             fit = Mixture.of([Gaussian.of(np.zeros(problem.dim), np.ones(problem.dim))])
         else:
             share = min(share, precondition.ample_evaluations(problem.dim))
             fit = Mixture.of([precondition.fit_gaussian(problem, run, self.precondition, share)])
-        return fit.widened(self.widening)
+        return fit.widened(self.widening), covers
 
     def _score_and_steps(self, left: int, draws: int, close: bool) -> tuple[bool, int]:
         """The score pays at once near a good fit; otherwise only if many updates remain."""

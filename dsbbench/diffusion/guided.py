@@ -109,7 +109,7 @@ class Guided(Method):
     def _weigh(self, problem: DensityProblem, run: Run) -> tuple[Pool, Pool]:
         evaluations, fit = int(_FIT_SHARE * run.budget), None
         if self.precondition == "full":
-            fit = precondition.fit_mixture(problem, run, evaluations)
+            fit = precondition.fit_mixture(problem, run, evaluations).mixture
         elif self.precondition == "diagonal":
             gaussian = precondition.fit_gaussian(problem, run, "diagonal", evaluations)
             fit = precondition.Mixture.of([gaussian])

@@ -63,15 +63,15 @@ def collect(
     strides = (paths.arrivals - a * paths.states) / jnp.sqrt(variance)
     log_weights = chains.log_weights(model, paths)
     batch = Batch(paths.chosen, paths.states, paths.scores, strides, log_weights, None)
-    return batch._replace(cost=_cost(model, backward, batch))
+    return batch._replace(cost=path_cost(model, backward, batch))
 
 
 def spread(backward: Params, model: Model, batch: Batch) -> Array:
-    """Half the variance of the batch's log weights under ``backward``, with Huber's linear tails.
+    """Half the variance of the batch's log weights under ``backward``, with outliers clipped.
 
     A path that ends off the support counts as an outlier; if most do, the loss is NaN.
     """
-    cost = _cost(model, backward, batch)
+    cost = path_cost(model, backward, batch)
     held = jax.lax.stop_gradient(cost)
     moved = held - batch.cost
     gaps = jnp.where(jnp.isfinite(batch.log_weights), batch.log_weights - moved, -jnp.inf)
@@ -84,7 +84,7 @@ def spread(backward: Params, model: Model, batch: Batch) -> Array:
     return jnp.mean((gaps - jnp.where(trusted, cost - held, 0)) ** 2) / 2
 
 
-def _cost(model: Model, backward: Params, batch: Batch) -> Array:
+def path_cost(model: Model, backward: Params, batch: Batch) -> Array:
     """Each path's log density under the sampler, over that under the reference process."""
     u = control(backward, batch.chosen, model.activation)
 

@@ -1,7 +1,9 @@
 """The variational fits that every family may start from."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from gaussian_models import new_run
 
@@ -23,8 +25,20 @@ def test_a_full_fit_of_a_gaussian_is_exact_within_its_allowance():
 @pytest.mark.parametrize(("name", "modes"), [("bimodal", 2), ("gmm40", 40)])
 def test_the_automatic_fit_holds_every_mode_at_its_weight(name, modes):
     target = dsbbench.get_target(name)
-    fit = precondition.fit_mixture(target.problem("density"), new_run(10**6), 10**6)
+    fit = precondition.fit_mixture(target.problem("density"), new_run(10**6), 10**6).mixture
     parts = target.reference().modes
     draws = np.asarray(jax.jit(lambda key: fit.sample(key, 40_000))(jax.random.key(0)))
     found = np.bincount(parts.assign(draws) + 1, minlength=modes + 1)[1:] / len(draws)
     np.testing.assert_allclose(found, parts.weights, rtol=0.3)
+
+
+def test_a_large_full_fit_recovers_from_a_start_that_is_too_wide():
+    """For exp(5x − eˣ) in each coordinate, the best Gaussian has variance 1/5."""
+    dim, initial = 100, dist.Normal(np.zeros(100), 16.0).to_event(1)
+    target = dsbbench.DensityTarget(
+        "counts", dim, lambda x: jnp.sum(5 * x - jnp.exp(x)), initial=initial
+    )
+    least = precondition.least_evaluations(dim, "full")
+    fit = precondition.fit_gaussian(target.problem("density"), new_run(least), "full", least)
+    np.testing.assert_allclose(fit.mean, np.log(5) - 0.1, atol=0.1)
+    np.testing.assert_allclose(np.sum(fit.scale**2, axis=1), 0.2, rtol=0.25)

@@ -11,7 +11,9 @@ from gaussian_models import ipf_iterates, model, moments, new_run, sinkhorn_corr
 
 import dsbbench
 from dsbbench.diffusion import denoising
+from dsbbench.diffusion.conditional_gaussian import ConditionalGaussian
 from dsbbench.diffusion.dsb_ps import DSBPS
+from dsbbench.diffusion.validation import Effort
 from dsbbench.metrics.scoring import score_draws
 
 DRAWS = 8000
@@ -140,3 +142,12 @@ def test_an_observation_far_outside_the_simulations_is_flagged():
     fitted = dsbbench.fit(model().target, "ddps:updates=400", 1000)
     assert not fitted.sample(y=[2.0], samples=7).notes
     assert "far outside" in fitted.sample(y=[40.0], samples=7).notes[0]
+
+
+@pytest.mark.parametrize(("noise", "rows", "strong"), [(1.0, 1500, True), (0.02, 8000, False)])
+def test_weight_decay_is_strong_only_for_data_that_are_overfitted(noise, rows, strong):
+    rng, effort = np.random.default_rng(0), Effort(3000, stop_early=True)
+    y = rng.standard_normal((rows, 6))
+    x = 2 * np.abs(y[:, :1]) + noise * rng.standard_normal((rows, 1))
+    _, decay = ConditionalGaussian.fit(x, y, rows // 3, True, effort, new_run(1))
+    assert (decay > effort.weight_decay) == strong
