@@ -22,8 +22,10 @@ def _rate(benchmark):
 RATIOS = [
     ("eager torch / DDGS, time of a training step", "torch_ddgs_step", "ddgs_step", _seconds),
     ("DDGS step / matrix products, float32 rate", "ddgs_step", "matrix_product", _rate),
-    ("harness / bare BlackJAX SMC, time", "smc_harness", "smc_bare", _per("evaluations")),
-    ("harness / bare NumPyro NUTS, time", "nuts_harness", "nuts_bare", _per("evaluations")),
+    ("BlackJAX's SMC in the harness / bare, time", "harnessed[smc]", "bare[smc]", _seconds),
+    ("NumPyro's NUTS in the harness / bare, time", "harnessed[nuts]", "bare[nuts]", _seconds),
+    ("smc / bare BlackJAX, time an evaluation", "ours[smc]", "bare[smc]", _per("evaluations")),
+    ("nuts / bare NumPyro, time an evaluation", "ours[nuts]", "bare[nuts]", _per("evaluations")),
 ]
 
 
