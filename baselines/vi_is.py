@@ -16,7 +16,7 @@ from dsbbench.method import Method, Result, Run
 from dsbbench.options import Option
 from dsbbench.precondition import Kind, fit_mixture, least_evaluations
 from dsbbench.problem import DensityProblem
-from dsbbench.randomness import numpy_rng
+from dsbbench.randomness import fast_key, numpy_rng
 
 from .reduction import reduce, weighted_answer
 from .starts import fit_start
@@ -96,7 +96,7 @@ def _propose(
     problem: DensityProblem, fit: Mixture, student_share: Array, key: Array, size: int
 ) -> tuple[Array, Array, Array, Array]:
     """Draws, their log weights against the proposal and against the fit, and which are normal."""
-    part_key, noise_key, tail_key, choice_key = jax.random.split(key, 4)
+    part_key, noise_key, tail_key, choice_key = jax.random.split(fast_key(key), 4)
     dim, half = problem.dim, (problem.dim + _DEGREES) / 2
     mean_square = jnp.mean(jax.random.normal(tail_key, (size, _DEGREES)) ** 2, 1, keepdims=True)
     heavy = jax.random.uniform(choice_key, (size, 1)) < student_share

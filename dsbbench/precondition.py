@@ -15,7 +15,7 @@ from dsbbench.method import Run
 from dsbbench.modes import Survey, grow, most_components, scout_cost, survey
 from dsbbench.problem import DensityProblem
 from dsbbench.randomness import numpy_rng
-from dsbbench.variational import Fits, climb, fewest_pairs, make_plan
+from dsbbench.variational import Fits, climb, evaluate, fewest_pairs, make_plan, scatter
 
 __all__ = [
     "Gaussian",
@@ -32,6 +32,7 @@ Kind = Literal["diagonal", "full"]
 
 LARGEST_FULL_DIM = 2048
 _LARGEST_DIRECT_DIM = 64
+_PROBING_PAIRS = 16
 _FEWEST_STEPS = 12
 _FEWEST_SCOUTS = 4
 _MOST_UNSEEN = 0.2
@@ -107,10 +108,8 @@ def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Automati
 
 def _fit_one(problem: DensityProblem, run: Run, start: Fits, full: bool, evaluations: int) -> Fits:
     if full and not start.full:
-        # Where the start is too wide, noise swamps the Hessian's regression and full steps fail.
-        # A diagonal fit is cheap, and too narrow if anything.
         if problem.dim > _LARGEST_DIRECT_DIM:
-            start = _fit_one(problem, run, start, False, evaluations // 10)
+            start = _narrowed(problem, run, start, evaluations // 10)
             evaluations -= evaluations // 10
         start = Fits(start.mean, np.diag(start.scale[0])[None])
     pairs = fewest_pairs(problem.dim, full)
@@ -123,6 +122,18 @@ def _fit_one(problem: DensityProblem, run: Run, start: Fits, full: bool, evaluat
         tried = 2 * sum(pairs for _, pairs in plan)
         raise MethodFailure(f"the log density was not finite at any of {tried:,} points tried")
     return fits
+
+
+def _narrowed(problem: DensityProblem, run: Run, start: Fits, evaluations: int) -> Fits:
+    """A diagonal fit for a full one to start from. It is cheap, and too narrow if anything.
+
+    From a start that is too wide, noise swamps the regression of a large Hessian and full steps
+    fail. But a diagonal step has few points, and it collapses if they often miss the support.
+    """
+    points = scatter(start, _PROBING_PAIRS, numpy_rng(run.next_key()))[1]
+    if np.isfinite(evaluate(problem, run, points)[0]).mean() < 0.5:
+        return start
+    return _fit_one(problem, run, start, False, evaluations - 2 * _PROBING_PAIRS)
 
 
 def _look_for_modes(problem: DensityProblem, run: Run, evaluations: int) -> Survey | None:

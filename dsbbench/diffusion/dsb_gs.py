@@ -18,6 +18,7 @@ from dsbbench.diffusion.chains import Chain, Model
 from dsbbench.diffusion.controls import control, moments
 from dsbbench.diffusion.general import GeneralSampler, State
 from dsbbench.diffusion.networks import Params
+from dsbbench.errors import InputError
 from dsbbench.method import Run
 from dsbbench.options import Option
 from dsbbench.problem import DensityProblem
@@ -38,6 +39,11 @@ class DSBGS(GeneralSampler):
     form: Annotated[
         Literal["path", "ode"], Option("Weigh by the forward kernels, or by the probability flow.")
     ] = "path"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.uses_flow and self.loss == "log-variance":
+            raise InputError("loss=log-variance needs form=path: the flow's weights are not stored")
 
     @property
     def uses_flow(self) -> bool:

@@ -131,7 +131,8 @@ class GeneralSampler(Method):
         # Only the log-variance loss moves mass between modes that share one component.
         many_modes = covers and score and self.loss != "kl"
         replays = many_modes or self.loss == "log-variance"
-        if many_modes and self.steps is None and left // steps > _AMPLE_PATHS:
+        ample = left // (steps + 1) > _AMPLE_PATHS + 2 * self._fewest(draws)
+        if many_modes and ample and self.steps is None:
             # Long steps blur narrow modes, and a longer training then drops the lighter ones.
             steps *= 2
         path_cost = steps + 1 if score else 1

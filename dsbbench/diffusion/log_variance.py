@@ -22,6 +22,7 @@ from dsbbench.randomness import fast_key
 _UPDATES_A_BATCH = 4
 _MOST_BATCHES, _MOST_NUMBERS = 16, 2**24
 _EXPLORATION, _EXPLORING_SHARE = 0.15, 0.5
+_FEWEST_PEERS = 4
 _OUTLIER, _TRUSTED_NATS = 3.0, 5.0
 
 
@@ -75,7 +76,7 @@ def spread(backward: Params, model: Model, batch: Batch) -> Array:
     held = jax.lax.stop_gradient(cost)
     moved = held - batch.cost
     gaps = jnp.where(jnp.isfinite(batch.log_weights), batch.log_weights - moved, -jnp.inf)
-    gaps -= jnp.median(gaps)
+    gaps -= _centres(gaps, batch.chosen)
     limit = _OUTLIER * jnp.median(jnp.abs(gaps)) + 1e-3
     gaps = jnp.clip(gaps, -limit, limit)
     gaps -= gaps.mean()
@@ -96,6 +97,16 @@ def path_cost(model: Model, backward: Params, batch: Batch) -> Array:
 
     steps = (batch.states, batch.scores, batch.strides, model.chain.variance)
     return jax.lax.map(of_step, (*steps, moments(backward, model.chain.clock))).sum(axis=0)
+
+
+def _centres(gaps: Array, chosen: Array) -> Array:
+    """The median of each path's component, since no drift moves mass between components.
+
+    A component with too few paths takes the median of them all.
+    """
+    own = jnp.nanmedian(jnp.where(chosen > 0, gaps[:, None], jnp.nan), axis=0)
+    known = (chosen.sum(axis=0) >= _FEWEST_PEERS) & jnp.isfinite(own)
+    return jnp.where(known, own, jnp.median(gaps))[jnp.argmax(chosen, axis=1)]
 
 
 def _replayed(backward: Params, data: tuple[Model, Batch, Array], key: Array) -> Array:

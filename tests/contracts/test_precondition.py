@@ -9,6 +9,7 @@ from gaussian_models import new_run
 
 import dsbbench
 from dsbbench import precondition
+from dsbbench.problem import DensityProblem, Law
 
 
 def test_a_full_fit_of_a_gaussian_is_exact_within_its_allowance():
@@ -42,3 +43,12 @@ def test_a_large_full_fit_recovers_from_a_start_that_is_too_wide():
     fit = precondition.fit_gaussian(target.problem("density"), new_run(least), "full", least)
     np.testing.assert_allclose(fit.mean, np.log(5) - 0.1, atol=0.1)
     np.testing.assert_allclose(np.sum(fit.scale**2, axis=1), 0.2, rtol=0.25)
+
+
+def test_a_large_full_fit_does_not_collapse_on_a_start_mostly_off_the_support():
+    def log_density(x):
+        return jnp.where((x[:8] > 0).all(), -jnp.sum(x**2) / 2, -jnp.inf)
+
+    problem = DensityProblem(65, log_density, Law.normal(65, scale=2.0))
+    fit = precondition.fit_gaussian(problem, new_run(5000), "full", 5000)
+    assert fit.log_det / 65 > np.log(0.05)

@@ -56,6 +56,29 @@ def test_a_path_that_has_become_far_less_likely_is_pushed_no_further(stored):
     assert not np.any(ravel_pytree(slope)[0])
 
 
+def test_a_components_offset_is_not_variance():
+    gaps, minority = np.linspace(-0.1, 0.1, 20), np.arange(20) % 4 == 0
+    chosen = np.eye(4)[minority.astype(int)]
+    moved = gaps + 9 * minority
+    np.testing.assert_allclose(
+        moved - log_variance._centres(moved, chosen),
+        gaps - log_variance._centres(gaps, chosen),
+        atol=1e-5,
+    )
+
+
+def test_the_flows_bridge_refuses_it():
+    with pytest.raises(dsbbench.InputError, match="needs form=path"):
+        dsbbench.sample("funnel", "dsb-gs:form=ode,loss=log-variance", 1e4)
+
+
+def test_many_draws_leave_paths_to_train_on():
+    run = new_run(7_100_000, samples=150_000)
+    plan = DDGS().plan(dsbbench.get_target("many-well:dim=12").problem("density"), run)
+    assert plan.replays
+    assert 0 < plan.paths <= run.remaining // plan.path_cost - run.samples
+
+
 def test_replays_cost_no_evaluation():
     calls, run = [], new_run(3000)
     problem = with_counter(density(0.4, 0.7).problem("density"), calls.append)
