@@ -12,7 +12,6 @@ from numpyro.infer import NUTS
 
 import dsbbench
 
-ROUNDS = {"rounds": 3, "warmup_rounds": 1}
 OUR_BUDGETS = {"smc": ("smc:precondition=none", 4e6), "nuts": ("nuts", 1e6)}
 
 
@@ -38,7 +37,8 @@ def blackjax_smc(problem):
             count += 1
             state, _ = step(jax.random.key(count), state)
         # A stage also evaluates each particle to choose β, to start its moves and to reweight it.
-        return state.particles[:2000], count * particles * (moves * leapfrogs + 3)
+        evaluations = count * particles * (moves * leapfrogs + 3)
+        return state.particles[:2000].block_until_ready(), evaluations
 
     return loop
 
@@ -76,24 +76,25 @@ def loop(target, name):
     return {"smc": blackjax_smc, "nuts": numpyro_nuts}[name](target.problem("density"))
 
 
-def through_the_harness(benchmark, target, method, budget):
-    draws = benchmark.pedantic(dsbbench.sample, (target, method, budget, 100), **ROUNDS)
-    benchmark.extra_info["evaluations"] = draws.info["evaluations"]
-
-
-def test_bare(benchmark, loop):
-    benchmark.extra_info["evaluations"] = benchmark.pedantic(loop, **ROUNDS)[1]
-
-
-def test_harnessed(benchmark, target, loop):
+def test_harnessed(time_over, record_property, target, name, loop):
     class Library(dsbbench.Method):
         def sample(self, problem, run, state):
             points, evaluations = loop()
             run.charge(evaluations)
             return dsbbench.Result(points)
 
-    through_the_harness(benchmark, target, Library(), 1e8)
+    ratio = time_over(lambda: dsbbench.sample(target, Library(), 1e8, 100), loop, rounds=3)
+    record_property(f"the library's {name} in the harness / bare, time", ratio)
 
 
-def test_ours(benchmark, target, name):
-    through_the_harness(benchmark, target, *OUR_BUDGETS[name])
+def test_ours(time_over, record_property, target, name, loop):
+    evaluations = {}
+
+    def ours():
+        evaluations["ours"] = dsbbench.sample(target, *OUR_BUDGETS[name], 100).info["evaluations"]
+
+    def bare():
+        evaluations["bare"] = loop()[1]
+
+    ratio = time_over(ours, bare, rounds=3) * evaluations["bare"] / evaluations["ours"]
+    record_property(f"our {name} / the bare library's, time an evaluation", ratio)

@@ -1,10 +1,9 @@
-"""Start-up, resuming, and the machine's own speed."""
+"""Start-up and resuming."""
 
 import subprocess
 import sys
 from dataclasses import replace
 
-import jax
 import numpy as np
 import pytest
 
@@ -19,14 +18,6 @@ COMMAND = [sys.executable, "-m", "dsbbench"]
 
 def test_help(benchmark):
     benchmark.pedantic(subprocess.check_output, ([*COMMAND, "--help"],), rounds=10)
-
-
-def test_matrix_product(benchmark):
-    size = 1024
-    matrix = jax.device_put(np.ones((size, size), np.float32))
-    square = jax.jit(lambda x: x @ x)
-    benchmark.extra_info["flops"] = 2 * size**3
-    benchmark.pedantic(lambda: square(matrix).block_until_ready(), rounds=30, warmup_rounds=2)
 
 
 @pytest.mark.parametrize("cells", [10_000, pytest.param(100_000, marks=pytest.mark.slow)])

@@ -2,6 +2,7 @@
 
 import importlib.util
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -16,28 +17,35 @@ STEPS, BATCH, WIDTH, DIM = 64, 256, 64, 10
 UPDATES = 500
 
 
-def test_ddgs_step(benchmark):
+@pytest.fixture(scope="module")
+def ddgs_step():
     plain = {"precondition": "none", "score": False, "learn_noise": False}
     method = DDGS(steps=STEPS, batch=BATCH, width=WIDTH, **plain)
     plan = method.plan(dsbbench.get_target("funnel").problem("density"), new_run(10**6))
     progress, key = training.start(plan.backward), jax.random.key(0)
     arguments = chains.reverse_kl, progress, (plan.model, None), key, training.Schedule(UPDATES), 1
-    # Two operations a weight, forwards, and twice that backwards.
-    benchmark.extra_info["flops"] = 6 * STEPS * BATCH * (2 * DIM * WIDTH + WIDTH**2)
-    benchmark.pedantic(
-        lambda: jax.block_until_ready(training.advance(*arguments)), rounds=60, warmup_rounds=3
-    )
+    return lambda: jax.block_until_ready(training.advance(*arguments))
 
 
-def test_torch_ddgs_step(benchmark):
+def test_ddgs_step_beside_torch(time_over, record_property, ddgs_step):
     torch = pytest.importorskip("torch")
     file = Path(__file__).parents[2] / "examples" / "torch_ddgs.py"
     spec = importlib.util.spec_from_file_location("torch_ddgs", file)
     example = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(example)
     sampler = example.Sampler(dsbbench.get_target("funnel").problem("density").torch, STEPS, WIDTH)
-    arguments = sampler, torch.optim.Adam(sampler.parameters()), BATCH
-    benchmark.pedantic(example.training_step, arguments, rounds=60, warmup_rounds=3)
+    theirs = partial(example.training_step, sampler, torch.optim.Adam(sampler.parameters()), BATCH)
+    ratio = time_over(ddgs_step, theirs, rounds=100)
+    record_property("eager torch / DDGS, time of a training step", 1 / ratio)
+
+
+def test_ddgs_step_beside_matrix_products(time_over, record_property, ddgs_step):
+    size = 1024
+    matrix, square = jax.numpy.ones((size, size), "float32"), jax.jit(lambda x: x @ x)
+    ratio = time_over(ddgs_step, lambda: square(matrix).block_until_ready(), rounds=100)
+    # Two operations a weight, forwards, and twice that backwards.
+    operations = 6 * STEPS * BATCH * (2 * DIM * WIDTH + WIDTH**2)
+    record_property("DDGS step / matrix products, float32 rate", operations / (2 * size**3) / ratio)
 
 
 GENERAL = "precondition=none,score=true,z_share=0,batch=64,steps=16"
