@@ -1,6 +1,6 @@
 """The libraries' own SMC and NUTS loops: bare, inside the harness, and beside our baselines.
 
-Each run takes about ten seconds. Compiling is off the clock.
+Each run takes five to ten seconds. Compiling is off the clock.
 """
 
 import blackjax

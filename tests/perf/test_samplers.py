@@ -18,31 +18,38 @@ UPDATES = 500
 
 
 @pytest.fixture(scope="module")
-def ddgs_step():
+def ddgs_steps():
     plain = {"precondition": "none", "score": False, "learn_noise": False}
     method = DDGS(steps=STEPS, batch=BATCH, width=WIDTH, **plain)
     plan = method.plan(dsbbench.get_target("funnel").problem("density"), new_run(10**6))
     progress, key = training.start(plan.backward), jax.random.key(0)
-    arguments = chains.reverse_kl, progress, (plan.model, None), key, training.Schedule(UPDATES), 1
-    return lambda: jax.block_until_ready(training.advance(*arguments))
+    arguments = chains.reverse_kl, progress, (plan.model, None), key, training.Schedule(UPDATES)
+    return lambda count=1: jax.block_until_ready(training.advance(*arguments, count))
 
 
-def test_ddgs_step_beside_torch(time_over, record_property, ddgs_step):
+@pytest.mark.parametrize("count", [1, 20])
+def test_ddgs_step_beside_torch(time_over, record_property, ddgs_steps, count):
+    """A lone step also pays for the call of the compiled loop, which training makes once."""
     torch = pytest.importorskip("torch")
     file = Path(__file__).parents[2] / "examples" / "torch_ddgs.py"
     spec = importlib.util.spec_from_file_location("torch_ddgs", file)
     example = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(example)
     sampler = example.Sampler(dsbbench.get_target("funnel").problem("density").torch, STEPS, WIDTH)
-    theirs = partial(example.training_step, sampler, torch.optim.Adam(sampler.parameters()), BATCH)
-    ratio = time_over(ddgs_step, theirs, rounds=100)
-    record_property("eager torch / DDGS, time of a training step", 1 / ratio)
+    optimiser = torch.optim.Adam(sampler.parameters())
+
+    def theirs():
+        for _ in range(count):
+            example.training_step(sampler, optimiser, BATCH)
+
+    ratio = time_over(partial(ddgs_steps, count), theirs, rounds=max(20, 100 // count))
+    record_property(f"eager torch / DDGS, time of a training step, {count} at a time", 1 / ratio)
 
 
-def test_ddgs_step_beside_matrix_products(time_over, record_property, ddgs_step):
+def test_ddgs_step_beside_matrix_products(time_over, record_property, ddgs_steps):
     size = 1024
     matrix, square = jax.numpy.ones((size, size), "float32"), jax.jit(lambda x: x @ x)
-    ratio = time_over(ddgs_step, lambda: square(matrix).block_until_ready(), rounds=100)
+    ratio = time_over(ddgs_steps, lambda: square(matrix).block_until_ready(), rounds=100)
     # Two operations a weight, forwards, and twice that backwards.
     operations = 6 * STEPS * BATCH * (2 * DIM * WIDTH + WIDTH**2)
     record_property("DDGS step / matrix products, float32 rate", operations / (2 * size**3) / ratio)
