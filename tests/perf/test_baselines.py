@@ -1,6 +1,6 @@
 """The libraries' own SMC and NUTS loops: bare, inside the harness, and beside our baselines.
 
-Each run takes five to ten seconds. Compiling is off the clock.
+Each run takes about ten seconds. Compiling is off the clock.
 """
 
 import blackjax
@@ -16,7 +16,7 @@ OUR_BUDGETS = {"smc": ("smc:precondition=none", 4e6), "nuts": ("nuts", 1e6)}
 
 
 def blackjax_smc(problem):
-    particles, moves, leapfrogs, prior = 2048, 8, 8, problem.initial.log_prob
+    particles, moves, leapfrogs, prior = 4096, 8, 8, problem.initial.log_prob
     tuning = {"step_size": 0.05, "inverse_mass_matrix": jnp.eye(problem.dim)}
     hmc = blackjax.hmc.build_kernel()
     smc = blackjax.adaptive_tempered_smc(
@@ -51,11 +51,11 @@ def numpyro_nuts(problem):
         state = kernel.sample(state, (), {})
         return state, (state.z, state.num_steps)
 
-    chain = jax.jit(lambda state: jax.lax.scan(step, state, length=40_000)[1])
+    chain = jax.jit(lambda state: jax.lax.scan(step, state, length=80_000)[1])
 
     def loop():
         points, costs = chain(first)
-        return points[::20], int(costs.sum())
+        return points[::40], int(costs.sum())
 
     return loop
 

@@ -27,8 +27,8 @@ def ddgs_steps():
     return lambda count=1: jax.block_until_ready(training.advance(*arguments, count))
 
 
-@pytest.mark.parametrize("count", [1, 20])
-def test_ddgs_step_beside_torch(time_over, record_property, ddgs_steps, count):
+@pytest.mark.parametrize(("count", "rounds"), [(1, 100), (20, 20)])
+def test_ddgs_step_beside_torch(time_over, record_property, ddgs_steps, count, rounds):
     """A lone step also pays for the call of the compiled loop, which training makes once."""
     torch = pytest.importorskip("torch")
     file = Path(__file__).parents[2] / "examples" / "torch_ddgs.py"
@@ -42,7 +42,7 @@ def test_ddgs_step_beside_torch(time_over, record_property, ddgs_steps, count):
         for _ in range(count):
             example.training_step(sampler, optimiser, BATCH)
 
-    ratio = time_over(partial(ddgs_steps, count), theirs, rounds=max(20, 100 // count))
+    ratio = time_over(partial(ddgs_steps, count), theirs, rounds)
     record_property(f"eager torch / DDGS, time of a training step, {count} at a time", 1 / ratio)
 
 
