@@ -36,6 +36,15 @@ def preconditioner(whole: Effort) -> Effort:
     return whole.share(0.4)
 
 
+def refining(whole: Effort, preconditioner: Effort) -> Effort:
+    """A learned preconditioner leaves the diffusion a faint signal, which it is slow to find.
+
+    At the usual rate the gradient's noise hides that signal for good, and an early stop would come
+    before it is found. A decay that cured the preconditioner's overfitting is needed here too.
+    """
+    return whole._replace(rate=1.5e-3, stop_early=False, weight_decay=preconditioner.weight_decay)
+
+
 def trial(whole: Effort) -> Effort:
     """A diffusion that only compares two preconditioners need not converge."""
     return whole.share(1 / 6)

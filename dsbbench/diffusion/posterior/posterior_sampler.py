@@ -9,6 +9,7 @@ A fitted state is a dict of arrays and plain values:
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -19,7 +20,8 @@ from dsbbench.core.options import Option
 from dsbbench.core.problem import SimulatorProblem
 from dsbbench.diffusion.flow import Integrator
 from dsbbench.diffusion.posterior import defaults
-from dsbbench.diffusion.posterior.conditioning.conditioner import Conditioner
+from dsbbench.diffusion.posterior.conditioning.conditioner import Conditioner, Frames
+from dsbbench.diffusion.posterior.conditioning.placement import placed
 from dsbbench.diffusion.posterior.denoising import Denoising
 from dsbbench.diffusion.posterior.distillation import Student, students
 from dsbbench.diffusion.posterior.interpolants import Noising
@@ -86,21 +88,14 @@ class PosteriorSampler(Method):
         return TrainingSet(simulator, run.budget, self.precondition, effort, run)
 
     def sample(self, problem: SimulatorProblem, run: Run, state: State) -> Result:
-        conditioner = Conditioner.from_state(state["conditioner"])
-        observation = np.asarray(problem.observation, float)
-        if conditioner.is_far(observation):
-            run.note(
-                "the observation lies far outside the simulations, so the network is "
-                "extrapolating and these draws cannot be trusted"
-            )
+        observation = checked_observation(problem, state, run)
         return Result(self.draw(state, observation, run.samples, run.next_key()))
 
     def draw(self, state: State, observation: np.ndarray, count: int, key: Array) -> np.ndarray:
         """Z_T for one observation, started from Z_0 ~ N(0, I)."""
         process = self.process(state, observation)
-        context = np.broadcast_to(process.view.context, (count, len(process.view.context)))
-        scaled = process.view.from_working(self.ends(state, process, context, key))
-        return Conditioner.from_state(state["conditioner"]).unscaled(scaled)
+        ends = partial(self.ends, state, process)
+        return placed(_conditioner(state), Frames.of(process.view), ends, count, key)[0]
 
     def ends(self, state: State, process: Denoising, context: np.ndarray, key: Array) -> np.ndarray:
         """A draw in working coordinates for each row of the context."""
@@ -124,27 +119,42 @@ class PosteriorSampler(Method):
         count: int,
         key: Array,
     ) -> np.ndarray:
-        process = self.process(state, observations[0])
-        conditioner = Conditioner.from_state(state["conditioner"])
-        locations, bases, context = conditioner.frames(observations, process.view)
-        ends = self.ends(state, process, np.repeat(context, count, axis=0), key)
-        ends = ends.reshape(len(observations), count, -1)
-        return conditioner.unscaled(locations[:, None] + ends @ bases)
+        process, conditioner = self.process(state, observations[0]), _conditioner(state)
+        frames = conditioner.frames(observations, process.view)
+        return placed(conditioner, frames, partial(self.ends, state, process), count, key)
 
     def log_density(
         self, problem: SimulatorProblem, state: State, points: np.ndarray, key: Array
     ) -> np.ndarray:
-        """The log density of the probability flow's draws, which a student's only approach."""
-        conditioner = Conditioner.from_state(state["conditioner"])
+        """The log density of the probability flow's draws, before any are made again.
+
+        A student's draws only approach it.
+        """
+        conditioner = _conditioner(state)
         process = self.process(state, problem.observation)
         scaled = process.log_density(conditioner.scaled(points), key)
         return scaled + conditioner.scale_log_jacobians(points)
 
     def process(self, state: State, observation: Any) -> Denoising:
         backward, forward = _predictors(state)
-        conditioner, dim = Conditioner.from_state(state["conditioner"]), len(backward.moments.axes)
+        conditioner, dim = _conditioner(state), len(backward.moments.axes)
         view = conditioner.view(np.asarray(observation, float), dim)
         return Denoising(backward, forward, view, self.steps, self.integrator)
+
+
+def checked_observation(problem: SimulatorProblem, state: State, run: Run) -> np.ndarray:
+    """The problem's observation, with a note if the simulations do not reach it."""
+    observation = np.asarray(problem.observation, float)
+    if _conditioner(state).is_far(observation):
+        run.note(
+            "the observation lies far outside the simulations, so the network is "
+            "extrapolating and these draws cannot be trusted"
+        )
+    return observation
+
+
+def _conditioner(state: State) -> Conditioner:
+    return Conditioner.from_state(state["conditioner"])
 
 
 def _predictors(state: State) -> tuple[Predictor, Predictor | None]:

@@ -17,6 +17,7 @@ def test_only_the_logits_of_uniform_draws_are_rescaled():
     z = np.column_stack([rng.logistic(size=5000), rng.standard_normal(5000)])
     scale = BoxScale.of(z)
     assert scale.boxed.tolist() == [True, False]
+    assert BoxScale.of(z[:, 1:]) is None
     np.testing.assert_array_equal(scale(z)[:, 1], z[:, 1])
     assert stats.kstest(scale(z)[:, 0], stats.uniform(-1, 2).cdf).pvalue > 0.001
 
@@ -38,13 +39,21 @@ def test_screening_finds_a_location_and_a_spread_among_wild_columns():
     assert dependent_columns(x, y).tolist() == [3, 17]
 
 
-def test_small_counts_stay_nearly_linear_and_other_skewed_data_do_not():
+def test_counts_get_equal_noise_and_other_skewed_data_a_logarithm():
     rng = np.random.default_rng(0)
     means = rng.lognormal(0, 2, 4000)
     features = Features.of(np.column_stack([rng.poisson(means), means]))
-    first, second = np.diff(features(np.repeat([[1.0], [11.0], [21.0]], 2, axis=1)), axis=0)
-    assert second[0] / first[0] > 0.95
-    assert second[1] / first[1] < 0.5
+    small, large = (features(rng.poisson(mean, (20_000, 2))).std(axis=0) for mean in (5, 80))
+    assert large[0] / small[0] == pytest.approx(1, abs=0.06)
+    assert large[1] / small[1] < 0.3
+
+
+def test_a_count_that_hardly_varies_is_not_magnified():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(rng.lognormal(0, 2, (4000, 3)) * [1e-3, 10, 10])
+    rare, *common = Features.of(y)(y).std(axis=0)
+    assert rare < 0.1
+    np.testing.assert_allclose(common, 1)
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ scale must learn the logit to within the posterior's width. The map here,
 
     u = tanh(z / 2) + ε z,
 
-undoes the logit. The small linear term keeps it onto the whole line, so no draw is ever rejected.
+undoes the logit. The small linear term keeps it onto the whole line, so every u has its z.
 """
 
 from typing import NamedTuple
@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, kolmogorov
 
-_LEAK = 1e-3
+_LEAK = 1e-4
 _LEAST_P_VALUE = 1e-4
 _MOST_NEWTON_STEPS = 50
+# The prior has under a millionth of its mass past this logit, so no simulation speaks for it.
+_FURTHEST_LOGIT = 14.0
 
 
 class BoxScale(NamedTuple):
@@ -24,11 +26,12 @@ class BoxScale(NamedTuple):
     boxed: np.ndarray
 
     @classmethod
-    def of(cls, z: np.ndarray) -> "BoxScale":
-        """The scale for the columns of these prior draws that are the logits of uniform ones."""
+    def of(cls, z: np.ndarray) -> "BoxScale | None":
+        """The scale for any columns of these prior draws that are the logits of uniform ones."""
         levels = (np.arange(len(z))[:, None] + 0.5) / len(z)
         distances = np.abs(expit(np.sort(z, axis=0)) - levels).max(axis=0)
-        return cls(kolmogorov(np.sqrt(len(z)) * distances) > _LEAST_P_VALUE)
+        boxed = kolmogorov(np.sqrt(len(z)) * distances) > _LEAST_P_VALUE
+        return cls(boxed) if boxed.any() else None
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return np.where(self.boxed, _squashed(z), z)
@@ -42,6 +45,10 @@ class BoxScale(NamedTuple):
             if np.all(step <= 1e-12 * (1 + z)):
                 break
         return np.where(self.boxed, np.sign(u) * z, u)
+
+    def is_outside(self, u: np.ndarray) -> np.ndarray:
+        """For each row, whether it lies beyond a bound in all but name."""
+        return np.any(self.boxed & (np.abs(u) > 1 + _LEAK * _FURTHEST_LOGIT), axis=-1)
 
     def log_jacobians(self, z: np.ndarray) -> np.ndarray:
         return np.log(_slope(z)) @ self.boxed

@@ -12,6 +12,18 @@ from dsbbench.diffusion.posterior.conditioning.set_encoder import SetEncoder
 from dsbbench.diffusion.posterior.denoising import View
 
 
+class Frames(NamedTuple):
+    """For each of several y: the scaled x = location + w · basis, and the network's context."""
+
+    locations: np.ndarray
+    bases: np.ndarray
+    context: np.ndarray
+
+    @classmethod
+    def of(cls, view: View) -> "Frames":
+        return cls(view.location[None], np.linalg.inv(view.matrix)[None], view.context[None])
+
+
 class Conditioner(NamedTuple):
     """y passes through the encoder if it is a set, then the features, then the preconditioner.
 
@@ -32,9 +44,6 @@ class Conditioner(NamedTuple):
     def scaled(self, x: np.ndarray) -> np.ndarray:
         return x if self.scale is None else self.scale(x)
 
-    def unscaled(self, scaled: np.ndarray) -> np.ndarray:
-        return scaled if self.scale is None else self.scale.inverse(scaled)
-
     def scale_log_jacobians(self, x: np.ndarray) -> np.ndarray:
         return np.zeros(len(x)) if self.scale is None else self.scale.log_jacobians(x)
 
@@ -45,8 +54,8 @@ class Conditioner(NamedTuple):
             return View(np.zeros(dim), np.eye(dim), features)
         return View(*self.gaussian.at(features))
 
-    def frames(self, y: np.ndarray, guess: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each y at once: the location and basis of its view's inverse, and the context.
+    def frames(self, y: np.ndarray, guess: View) -> Frames:
+        """The inverse of each y's view, for all of them at once.
 
         The map is affine in the scaled x, so a step of Newton's method inverts it. A second step,
         taken near the answer and on its scale, removes the rounding of the first.
@@ -59,7 +68,7 @@ class Conditioner(NamedTuple):
             moved = [affine(locations + step, y)[0] - offsets for step in bases.swapaxes(0, 1)]
             bases = np.linalg.solve(np.stack(moved, axis=1), bases)
             locations -= (offsets[:, None] @ bases)[:, 0]
-        return locations, bases, context
+        return Frames(locations, bases, context)
 
     def is_far(self, observation: np.ndarray) -> bool:
         return self.features.is_far(self._encoded(observation[None])[0])

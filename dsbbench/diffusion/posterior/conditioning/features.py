@@ -3,7 +3,7 @@
 The map is one to one over the simulations' range, so it changes no posterior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -11,8 +11,8 @@ from scipy.special import ndtri
 
 # A column stays linear if its normal probability plot has at least this correlation.
 _NORMAL_ENOUGH = 0.97
-# Below this a count's Poisson noise is over a tenth of it, and a logarithm would magnify that.
-_COUNT_KNEE = 100.0
+# Counts are taken to have Poisson noise up to about this many, and noise in proportion beyond.
+_COUNT_KNEE = 1000.0
 _PROBE_ROWS = 4096
 _LANDMARKS = 256
 _FAR = 1.5
@@ -22,11 +22,13 @@ class Features(NamedTuple):
     """asinh((y − origin) / knee) in the ``bent`` columns and y in the others, standardised.
 
     With the origin at zero and a small knee, that is a logarithm which bears zeros and signs.
+    Counts take Anscombe's (1948) asinh √((y + 3/8) / knee), which makes their noise equal.
 
     Attributes:
         bounds: features are held within these, a whole range beyond the simulations on each side.
         landmarks, reach: some simulations' features, and the furthest that another lay from them.
         columns: the only ones of y that are read. None reads all.
+        counted: which of those are counts.
     """
 
     bent: np.ndarray
@@ -38,13 +40,18 @@ class Features(NamedTuple):
     landmarks: np.ndarray
     reach: float
     columns: np.ndarray | None = None
+    counted: np.ndarray | bool = False
 
     @classmethod
     def of(cls, y: np.ndarray, columns: np.ndarray | None = None) -> "Features":
         y = y if columns is None else y[:, columns]
-        bent, origin, knee = map(np.array, zip(*map(_bend_for, y[:_PROBE_ROWS].T), strict=True))
-        values = _bend(y, bent, origin, knee)
+        bends = zip(*map(_bend_for, y[:_PROBE_ROWS].T), strict=True)
+        bent, origin, knee, counted = map(np.array, bends)
+        values = _bend(y, bent, origin, knee, counted)
         mean, sd = values.mean(axis=0), values.std(axis=0)
+        if counted.any():
+            # A count that hardly varies is mostly noise, which its own sd would magnify.
+            sd[counted] = sd[counted].clip(min=np.quantile(sd[counted], 0.5, method="lower"))
         sd = np.where(np.ptp(values, axis=0) > 0, sd, 1.0)
         values -= mean
         values /= sd
@@ -53,7 +60,7 @@ class Features(NamedTuple):
         landmarks = values[:count].astype(np.float32)
         reach = cdist(values[count:_PROBE_ROWS], landmarks).min(axis=1).max()
         bounds = np.array([2 * low - high, 2 * high - low])
-        return cls(bent, origin, knee, mean, sd, bounds, landmarks, float(reach), columns)
+        return cls(bent, origin, knee, mean, sd, bounds, landmarks, float(reach), columns, counted)
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
         return np.clip(self._unbounded(y), *self.bounds)
@@ -65,16 +72,20 @@ class Features(NamedTuple):
 
     def _unbounded(self, y: np.ndarray) -> np.ndarray:
         y = y if self.columns is None else y[:, self.columns]
-        return (_bend(y, self.bent, self.origin, self.knee) - self.mean) / self.sd
+        return (_bend(y, self.bent, self.origin, self.knee, self.counted) - self.mean) / self.sd
 
 
-def _bend(y: np.ndarray, bent: np.ndarray, origin: np.ndarray, knee: np.ndarray) -> np.ndarray:
+def _bend(
+    y: np.ndarray, bent: np.ndarray, origin: np.ndarray, knee: np.ndarray, counted: Any
+) -> np.ndarray:
     values = (np.asarray(y, float) - origin) / knee
+    if np.any(counted):
+        values[:, counted] = np.sign(values[:, counted]) * np.sqrt(np.abs(values[:, counted]))
     return np.arcsinh(values, out=values, where=bent)
 
 
-def _bend_for(column: np.ndarray) -> tuple[bool, float, float]:
-    """The origin and the knee that make the column's normal probability plot straightest."""
+def _bend_for(column: np.ndarray) -> tuple[bool, float, float, bool]:
+    """The bend that makes the column's normal probability plot straightest, or that of a count."""
     values = np.sort(np.asarray(column, float))
     scores = ndtri((np.arange(len(values)) + 0.5) / len(values))
 
@@ -82,12 +93,12 @@ def _bend_for(column: np.ndarray) -> tuple[bool, float, float]:
         return float(np.corrcoef(values / np.abs(values).max(), scores)[0, 1])
 
     if values[0] == values[-1] or straightness(values) >= _NORMAL_ENOUGH:
-        return False, 0.0, 1.0
+        return False, 0.0, 1.0, False
     if values[0] == 0 and np.all(values == np.round(values)):
-        return True, 0.0, _COUNT_KNEE
+        return True, -3 / 8, _COUNT_KNEE, True
     candidates = []
     for origin in (0.0, float(np.median(values))):
         distances = np.abs(values - origin)
         knees = np.quantile(distances[distances > 0], [0.001, 0.03, 0.2, 0.5, 0.9])
-        candidates += [(True, origin, float(knee)) for knee in knees]
+        candidates += [(True, origin, float(knee), False) for knee in knees]
     return max(candidates, key=lambda each: straightness(np.arcsinh((values - each[1]) / each[2])))

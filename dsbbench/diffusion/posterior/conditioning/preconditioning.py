@@ -3,8 +3,8 @@
 A learned location and scale suit a posterior of one piece. But they stretch a thin ridge, or
 several modes, differently for every y. The diffusion then cannot share what it learns between
 observations, and the rare ones are blurred. The Gaussian's own loss does not show this, so a brief
-diffusion is tried with the network, and others without it: these take uniform parameters on
-their own scale, with or without the columns of y that seem to say nothing.
+diffusion is tried with the network, and others without it: with and without the columns of y that
+seem to say nothing.
 """
 
 from collections.abc import Iterator
@@ -27,40 +27,56 @@ from dsbbench.diffusion.posterior.validation import Effort
 
 # A density's cost grows with the dimension, and a brief diffusion learns little in many.
 _MOST_TRIED = 8
-_JUDGED_ROWS, _DENSITY_STEPS = 1024, 24
+_JUDGED_ROWS, _DENSITY_STEPS = 1024, 48
 
 
 def fit_preconditioner(
     x: np.ndarray, y: np.ndarray, held: int, full: bool, whole: Effort, run: Run
 ) -> tuple[Conditioner, Effort]:
-    """The fit to all but the first ``held`` rows, and the effort with the decay that they chose."""
+    """The fit to all but the first ``held`` rows, and how to train a diffusion under it."""
+    scale = BoxScale.of(x)
+    conditioner, effort = _chosen(x if scale is None else scale(x), y, held, full, whole, run)
+    return conditioner._replace(scale=scale), effort
+
+
+def _chosen(
+    x: np.ndarray, y: np.ndarray, held: int, full: bool, whole: Effort, run: Run
+) -> tuple[Conditioner, Effort]:
     features = Features.of(y)
     rows = features(y), held, full
     linear = ConditionalGaussian.linear(x, *rows)
     network, effort = linear.trained(x, *rows, defaults.preconditioner(whole), run)
-    decayed = whole._replace(weight_decay=effort.weight_decay)
-    if network.is_linear:
-        return Conditioner(features, network), decayed
+    candidates = [(Conditioner(features, linear), whole)]
+    if not network.is_linear:
+        candidates.insert(0, (Conditioner(features, network), defaults.refining(whole, effort)))
+    best = 0
     if x.shape[1] <= _MOST_TRIED:
-        # The decay that cured the network's overfitting would only blunt a diffusion without it.
-        own = _tried(Conditioner(features, network), x, y, held, defaults.trial(decayed), run)
-        rivals = list(_linear_rivals(x, y, features, held, full))
-        theirs = [_tried(rival, x, y, held, defaults.trial(whole), run) for rival in rivals]
-        gains = tamed(np.transpose(theirs) - own[:, None]).mean(axis=0)
-        if gains.max() > 0:
-            return rivals[gains.argmax()], whole
-    return Conditioner(features, network.with_peers(x, *rows, effort, run)), decayed
+        candidates += [(each, whole) for each in _screened(x, y, held, full)]
+        best = _best_of(candidates, x, y, held, run)
+    conditioner, following = candidates[best]
+    if best == 0 and not network.is_linear:
+        conditioner = Conditioner(features, network.with_peers(x, *rows, effort, run))
+    return conditioner, following
 
 
-def _linear_rivals(
-    x: np.ndarray, y: np.ndarray, features: Features, held: int, full: bool
-) -> Iterator[Conditioner]:
-    """Ridge regressions on all columns of y, and on those that show a dependence on x."""
-    scale, columns = BoxScale.of(x), dependent_columns(x[held:], y[held:])
-    screened = [Features.of(y, columns)] if 0 < len(columns) < y.shape[1] else []
-    for each in [features, *screened]:
-        gaussian = ConditionalGaussian.linear(scale(x), each(y), held, full)
-        yield Conditioner(each, gaussian, scale=scale)
+def _best_of(
+    candidates: list[tuple[Conditioner, Effort]], x: np.ndarray, y: np.ndarray, held: int, run: Run
+) -> int:
+    if len(candidates) == 1:
+        return 0
+    first, *others = (
+        _tried(each, x, y, held, defaults.trial(effort), run) for each, effort in candidates
+    )
+    gains = tamed(np.transpose(others) - first[:, None]).mean(axis=0)
+    return int(np.argmax([0, *gains]))
+
+
+def _screened(x: np.ndarray, y: np.ndarray, held: int, full: bool) -> Iterator[Conditioner]:
+    """The ridge regression on the columns of y that show a dependence on x, if only some do."""
+    columns = dependent_columns(x[held:], y[held:])
+    if 0 < len(columns) < y.shape[1]:
+        features = Features.of(y, columns)
+        yield Conditioner(features, ConditionalGaussian.linear(x, features(y), held, full))
 
 
 def _tried(
@@ -77,5 +93,4 @@ def _tried(
     values = log_density_by_row(
         score, whitened[judged], context[judged], _DENSITY_STEPS, run.next_key()
     )
-    values = values + conditioner.gaussian.log_jacobians(conditioner.features(y[judged]))
-    return values + conditioner.scale_log_jacobians(x[judged])
+    return values + conditioner.gaussian.log_jacobians(conditioner.features(y[judged]))
