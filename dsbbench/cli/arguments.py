@@ -126,7 +126,7 @@ def _execution_flags(parser: argparse.ArgumentParser) -> None:
     add("--memory-limit", metavar="SIZE", help="per cell, such as 4GB; default: a share of the RAM")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     add("--heavy", action="store_true", help="also run the grids marked as heavy")
-    add("--dry-run", action="store_true", help="list the cells and what is done; run nothing")
+    add("--dry-run", action="store_true", help="list the cells and their time; run nothing")
     _hardware_flags(parser)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from dsbbench.cli.output import number, print_table
 from dsbbench.cli.process import plan_on_the_cpu
 from dsbbench.core.errors import InputError, unknown
+from dsbbench.harness.planning.estimate import Estimate
 from dsbbench.harness.planning.suite import Suite, choose_suite, whole_number
 from dsbbench.harness.progress import say
 from dsbbench.harness.storage import store
@@ -54,7 +55,7 @@ def _execute(suite: Suite, options: Namespace) -> int:
     out = options.out = options.out or Path("runs") / re.sub(r"[^\w-]+", "_", suite.name)
     resources = Resources(**{name: getattr(options, name) for name in Resources.__annotations__})
     if options.dry_run:
-        cells = preview_suite(suite, out, resources)
+        cells, foreseen = preview_suite(suite, out, resources)
         columns = ["cell", "target", "observation", "method", "budget", "budget_unit", "seed"]
         rows = (
             [state, *("" if row.get(x) is None else row[x] for x in (*columns, "message"))]
@@ -63,6 +64,7 @@ def _execute(suite: Suite, options: Namespace) -> int:
         print_table(["state", *columns, ""], rows)
         states = Counter(state for state, _ in cells)
         print(f"\n{len(cells):,} cells: " + ", ".join(f"{n:,} {x}" for x, n in states.items()))
+        _print_estimate(foreseen, out)
         return 0
     try:
         results, cells_table = run_suite(suite, out, resources).own_tables()
@@ -76,6 +78,18 @@ def _execute(suite: Suite, options: Namespace) -> int:
     print(f"\n{len(cells_table):,} cells: " + ", ".join(f"{n:,} {x}" for x, n in statuses.items()))
     print(f"The tables are in {out}; `dsbbench report {out}` builds the leaderboard.")
     return int(not set(statuses) <= {"ok", "skipped"})
+
+
+def _print_estimate(foreseen: Estimate, out: Path) -> None:
+    if foreseen.seconds:
+        hours = foreseen.seconds / 3600
+        time = f"{hours:,.1f} core-hours" if hours >= 1 else f"{60 * hours:.1f} core-minutes"
+        print(f"What remains may take about {time}, without its scoring.")
+    if foreseen.unknown:
+        print(
+            f"There is no estimate for {foreseen.unknown:,} of the cells, because {out} holds no "
+            "finished cell of their method. Run one seed at a small budget there to get one."
+        )
 
 
 def _print_summary(results: pd.DataFrame, cells: pd.DataFrame) -> None:

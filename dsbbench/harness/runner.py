@@ -12,6 +12,7 @@ import pandas as pd
 
 from dsbbench.core.errors import InputError, unknown
 from dsbbench.files.results import Tables
+from dsbbench.harness.planning.estimate import Estimate, estimate
 from dsbbench.harness.planning.plan import Plan, make_plan
 from dsbbench.harness.planning.suite import Suite, whole_number
 from dsbbench.harness.progress import Progress, say
@@ -95,8 +96,8 @@ def run_suite(
 
 def preview_suite(
     suite: Suite, out: Path, resources: Resources
-) -> list[tuple[str, dict[str, Any]]]:
-    """Each cell's row, with what a run would do about it. Nothing is written."""
+) -> tuple[list[tuple[str, dict[str, Any]]], Estimate]:
+    """Each cell's row with what a run would do about it, and the run's time. Nothing is written."""
     stored = Store(out, say).records()
     with _engine(resources, say) as (hardware, _):
         plan = make_plan(suite, hardware)
@@ -104,10 +105,12 @@ def preview_suite(
         say(remark)
     skipped = {record.id: record.row for record in plan.skipped}
     states = {x: "done" if record.status == "ok" else "retry" for x, record in stored.items()}
-    return [
+    cells = [
         ("skip", skipped[x]) if x in skipped else (states.get(x, "to do"), cell.row)
         for x, cell in plan.cells.items()
     ]
+    missing = (row for state, row in cells if state in ("to do", "retry"))
+    return cells, estimate(missing, stored.values())
 
 
 def _missing(plan: Plan, store: Store) -> Iterator[Task]:

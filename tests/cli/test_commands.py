@@ -110,7 +110,7 @@ def test_run_all_reports_even_when_a_cell_fails(capsys, tmp_path):
     grid = ["-t", NORMAL, "-m", IMPORTANCE, "-m", f"{PLUGIN}::Faulty", "--seeds", "2"]
     grid += ["--samples", "50", "--metric", "mmd", "--jobs", "1"]
     assert status_of("run", *grid, "--dry-run") == 0
-    assert "4 cells: 4 to do" in capsys.readouterr().out
+    assert "4 cells: 4 to do\nThere is no estimate for 4 of the cells" in capsys.readouterr().out
     assert not list(tmp_path.iterdir())
     assert run_and_report(grid) == 1
     printed = capsys.readouterr()
