@@ -36,6 +36,14 @@ def preconditioner(whole: Effort) -> Effort:
     return whole.share(0.4)
 
 
+def shaping(whole: Effort) -> Effort:
+    """A linear preconditioner leaves the diffusion a strong signal, which bears a higher rate.
+
+    Fewer updates then do as well, but a number that the user chose is kept.
+    """
+    return (whole.share(0.6) if whole.stop_early else whole)._replace(rate=1e-2)
+
+
 def refining(whole: Effort, preconditioner: Effort) -> Effort:
     """A learned preconditioner leaves the diffusion a faint signal, which it is slow to find.
 

@@ -172,7 +172,7 @@ def learn_from(data: TrainingSet, path: Noising, run: Run) -> tuple[Predictor, f
     held_out = Ends(data.x[: data.held], None, data.context[: data.held])
     coupling = Coupling(rows, len(data.x) - data.held, held_out, np.arange(data.held), data.located)
     # Stopping would leave the rest of the budget unspent.
-    effort = data.effort._replace(stop_early=False) if data.streaming else data.effort
+    effort = data.first_effort._replace(stop_early=False) if data.streaming else data.first_effort
     return regress(path, coupling, effort, run)
 
 

@@ -78,6 +78,10 @@ class TrainingSet:
 
     Args:
         earlier: rows that are already paid for.
+
+    Attributes:
+        first_effort: how to train the first network on these rows, given their preconditioner.
+        effort: what later trainings take their share of.
     """
 
     def __init__(
@@ -89,7 +93,7 @@ class TrainingSet:
         run: Run,
         earlier: Rows | None = None,
     ) -> None:
-        self._simulate, self.effort = simulate, effort
+        self._simulate, self.first_effort = simulate, effort
         self._count = count - count % SMALL_BATCH
         self._made = min(self._count, simulate.most_rows)
         x, y = simulate(self._made)
@@ -109,7 +113,8 @@ class TrainingSet:
             conditioner = Conditioner(Features.of(y), None)
         else:
             full = precondition == "full"
-            conditioner, self.effort = fit_preconditioner(x, y, self.held, full, effort, run)
+            conditioner, self.first_effort = fit_preconditioner(x, y, self.held, full, effort, run)
+        self.effort = effort._replace(weight_decay=self.first_effort.weight_decay)
         self.x, self.context = conditioner(x, y)
         self.conditioner = conditioner._replace(encoder=encoder)
         self.located = conditioner.gaussian is not None

@@ -42,4 +42,4 @@ def test_the_network_is_dropped_for_thin_separate_modes():
     chosen, whole = fit_preconditioner(x, y, 1000, True, effort, new_run(1))
     assert chosen.gaussian.is_linear
     assert chosen.scale.boxed.all()
-    assert whole == effort
+    assert whole == defaults.shaping(effort)

@@ -25,6 +25,9 @@ from dsbbench.diffusion.posterior.least_squares import tamed
 from dsbbench.diffusion.posterior.predictor import Coupling, Ends, regress
 from dsbbench.diffusion.posterior.validation import Effort
 
+# A preconditioner, and how to train a diffusion under it.
+Candidate = tuple[Conditioner, Effort]
+
 # A density's cost grows with the dimension, and a brief diffusion learns little in many.
 _MOST_TRIED = 8
 _JUDGED_ROWS, _DENSITY_STEPS = 1024, 48
@@ -32,7 +35,7 @@ _JUDGED_ROWS, _DENSITY_STEPS = 1024, 48
 
 def fit_preconditioner(
     x: np.ndarray, y: np.ndarray, held: int, full: bool, whole: Effort, run: Run
-) -> tuple[Conditioner, Effort]:
+) -> Candidate:
     """The fit to all but the first ``held`` rows, and how to train a diffusion under it."""
     scale = BoxScale.of(x)
     conditioner, effort = _chosen(x if scale is None else scale(x), y, held, full, whole, run)
@@ -41,34 +44,37 @@ def fit_preconditioner(
 
 def _chosen(
     x: np.ndarray, y: np.ndarray, held: int, full: bool, whole: Effort, run: Run
-) -> tuple[Conditioner, Effort]:
+) -> Candidate:
     features = Features.of(y)
     rows = features(y), held, full
     linear = ConditionalGaussian.linear(x, *rows)
     network, effort = linear.trained(x, *rows, defaults.preconditioner(whole), run)
-    candidates = [(Conditioner(features, linear), whole)]
+    shaping = defaults.shaping(whole)
+    candidates = [(Conditioner(features, linear), shaping)]
     if not network.is_linear:
-        candidates.insert(0, (Conditioner(features, network), defaults.refining(whole, effort)))
-    best = 0
+        candidates.append((Conditioner(features, network), defaults.refining(whole, effort)))
+    chosen, following = candidates[-1]
     if x.shape[1] <= _MOST_TRIED:
-        candidates += [(each, whole) for each in _screened(x, y, held, full)]
-        best = _best_of(candidates, x, y, held, run)
-    conditioner, following = candidates[best]
-    if best == 0 and not network.is_linear:
-        conditioner = Conditioner(features, network.with_peers(x, *rows, effort, run))
-    return conditioner, following
+        screened = [(each, shaping) for each in _screened(x, y, held, full)]
+        chosen, following = _best_of(screened + candidates, x, y, held, run)
+    if chosen.gaussian is network and not network.is_linear:
+        chosen = Conditioner(features, network.with_peers(x, *rows, effort, run))
+    return chosen, following
 
 
 def _best_of(
-    candidates: list[tuple[Conditioner, Effort]], x: np.ndarray, y: np.ndarray, held: int, run: Run
-) -> int:
+    candidates: list[Candidate], x: np.ndarray, y: np.ndarray, held: int, run: Run
+) -> Candidate:
+    """They come simplest first, and one displaces another only by a gain beyond its error."""
     if len(candidates) == 1:
-        return 0
-    first, *others = (
-        _tried(each, x, y, held, defaults.trial(effort), run) for each, effort in candidates
-    )
-    gains = tamed(np.transpose(others) - first[:, None]).mean(axis=0)
-    return int(np.argmax([0, *gains]))
+        return candidates[0]
+    tried = [_tried(each, x, y, held, defaults.trial(effort), run) for each, effort in candidates]
+    best = 0
+    for index in range(1, len(tried)):
+        gains = tamed(tried[index] - tried[best])
+        if gains.mean() > gains.std() / np.sqrt(len(gains)):
+            best = index
+    return candidates[best]
 
 
 def _screened(x: np.ndarray, y: np.ndarray, held: int, full: bool) -> Iterator[Conditioner]:
