@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import brentq
 
+from dsbbench.metrics.kernels import TabulatedGaussians, gaussian
 from dsbbench.metrics.pairs import kernel_sum, median_distance, some_squared_distances
 from dsbbench.metrics.scaling import Scaling
 
@@ -31,15 +32,16 @@ class MMD:
             self._scaling = Scaling(self._scaling.centre, 1.0)
         self._reference = _equally_weighted(self._scaling(reference))
         self.widths = _ladder(self._reference[0]) if widths is None else tuple(widths)
+        self._kernel = TabulatedGaussians(self.widths)
         self._within_reference = self._within(self._reference)
 
     def __call__(self, rows: np.ndarray, weights: np.ndarray) -> float:
         draws = (self._scaling(rows), weights)
-        across = kernel_sum(self.widths, draws, self._reference, np.float32)
+        across = kernel_sum(self._kernel, draws, self._reference)
         return float(np.sqrt(max(self._within(draws) + self._within_reference - 2 * across, 0.0)))
 
     def _within(self, side: tuple[np.ndarray, np.ndarray]) -> float:
-        return kernel_sum(self.widths, side, dtype=np.float32) + float(side[1] @ side[1])
+        return kernel_sum(self._kernel, side) + float(side[1] @ side[1])
 
 
 class UnbiasedMMD2:
@@ -60,7 +62,7 @@ class UnbiasedMMD2:
         draws = (self._scaling(rows), weights)
         if self._within_reference is None or (within := _mean_over_pairs(draws)) is None:
             return None
-        return within + self._within_reference - 2 * kernel_sum([1.0], draws, self._reference)
+        return within + self._within_reference - 2 * kernel_sum(gaussian, draws, self._reference)
 
 
 def _equally_weighted(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +73,7 @@ def _mean_over_pairs(side: tuple[np.ndarray, np.ndarray]) -> float | None:
     weights = side[1]
     # 1 − Σ w², in a form that survives one weight near 1.
     mass = 2 * float(weights[1:] @ np.cumsum(weights)[:-1])
-    return kernel_sum([1.0], side) / mass if mass > np.finfo(float).eps else None
+    return kernel_sum(gaussian, side) / mass if mass > np.finfo(float).eps else None
 
 
 def _ladder(reference: np.ndarray) -> tuple[float, ...]:

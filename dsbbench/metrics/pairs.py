@@ -1,12 +1,12 @@
 """Sums and medians over all pairs of rows, in blocks that fit the processor's cache."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
+from dsbbench.metrics.kernels import Kernel
+
 _BLOCK = 256
-# exp of less than this is negligible, and slow once it underflows.
-_LEAST_EXPONENT = -60.0
 _PILOT_SHIFTS = 24
 
 
@@ -33,27 +33,20 @@ def squared_distances(
 
 
 def kernel_sum(
-    widths: Sequence[float],
+    kernel: Kernel,
     left: tuple[np.ndarray, np.ndarray],
     right: tuple[np.ndarray, np.ndarray] | None = None,
-    dtype: type = np.float64,
 ) -> float:
-    """Σ wᵢ vⱼ k(xᵢ, yⱼ), where k is the mean of Gaussian kernels and a side is (rows, weights).
+    """Σ wᵢ vⱼ k(xᵢ, yⱼ), where a side is (rows, weights).
 
-    Without ``right`` the sum is over i ≠ j within ``left``. Distances are always taken in float64;
-    ``dtype`` is the precision of the kernel's values.
+    Without ``right`` the sum is over i ≠ j within ``left``.
     """
-    row_weights = left[1]
-    column_weights: np.ndarray = (right or left)[1].astype(dtype)
+    row_weights, column_weights = left[1], (right or left)[1]
     total = 0.0
     for rows, columns, block in squared_distances(left[0], None if right is None else right[0]):
-        squares: np.ndarray = block.astype(dtype, copy=False)
-        kernel = np.empty_like(squares)
-        for width in widths:
-            np.multiply(squares, -0.5 / float(width) ** 2, out=kernel)
-            np.exp(kernel.clip(_LEAST_EXPONENT, 0.0, out=kernel), out=kernel)
-            total += row_weights[rows] @ (kernel @ column_weights[columns])
-    return float(total) * (2 if right is None else 1) / len(widths)
+        values = kernel(block)
+        total += row_weights[rows] @ (values @ column_weights[columns].astype(values.dtype))
+    return float(total) * (2 if right is None else 1)
 
 
 def some_squared_distances(rows: np.ndarray) -> np.ndarray:

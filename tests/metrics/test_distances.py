@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 from scipy.stats import norm
 
+from dsbbench.metrics.kernels import TabulatedGaussians
 from dsbbench.metrics.mmd import MMD, UnbiasedMMD2
 from dsbbench.metrics.pairs import median_distance
 from dsbbench.metrics.sliced import SlicedW2
@@ -48,6 +49,15 @@ def test_weighted_mmd_equals_a_direct_computation():
     kernel = np.mean([np.exp(-squares / (2 * width**2)) for width in widths], axis=0)
     direct = np.sqrt(signed @ kernel @ signed)
     assert MMD(reference, widths)(rows, weights) == pytest.approx(direct, rel=1e-4)
+
+
+@pytest.mark.parametrize("widths", [(1.0,), (3.0, 0.2, 3e-6), (1e9, 1e7)])
+def test_the_table_of_kernels_is_close_and_unbiased_at_any_distance(widths):
+    squares = np.append(np.geomspace(1e-25, 1e25, 200_001), [0.0, -0.0, -1e-30, np.inf])
+    exact = np.mean([np.exp(-squares / (2 * width**2)) for width in widths], axis=0)
+    errors = TabulatedGaussians(widths)(squares.copy()) - exact
+    assert np.abs(errors).max() < 5e-5
+    assert abs(errors.mean()) < 5e-8
 
 
 @given(st.integers(2, 600), st.integers(1, 4), st.booleans())
