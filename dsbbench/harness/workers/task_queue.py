@@ -9,7 +9,10 @@ _Pair = tuple[str, str]
 
 
 class TaskQueue:
-    """Hands a worker tasks of the pair that it has just compiled, for as long as there are any."""
+    """Keeps a worker on one pair of target and method, and then on that target, while it can.
+
+    A pair's tasks share their programs. A target's share its floors, and the programs of its fit.
+    """
 
     def __init__(self, tasks: list[Task]) -> None:
         self._lock = threading.Lock()
@@ -27,7 +30,7 @@ class TaskQueue:
             if last is not None and self._started.get(_pair(last)):
                 return self._started[_pair(last)].popleft()
             if self._fresh:
-                pair = next(iter(self._fresh))
+                pair = self._next_pair(last)
                 self._started[pair] = self._fresh.pop(pair)
                 return self._started[pair].popleft()
             longest = max(self._started.values(), key=len, default=None)
@@ -41,6 +44,12 @@ class TaskQueue:
         with self._lock:
             self._fresh.clear()
             self._started.clear()
+
+    def _next_pair(self, last: Task | None) -> _Pair:
+        """One of the worker's own target, or else of a target that no worker has begun."""
+        own = None if last is None else last.target.identity
+        begun = {target for target, _ in self._started}
+        return min(self._fresh, key=lambda pair: (pair[0] != own, pair[0] in begun))
 
 
 def _pair(task: Task) -> _Pair:
