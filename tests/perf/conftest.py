@@ -5,9 +5,12 @@ from statistics import median
 from time import perf_counter
 
 import pytest
+import quick_compiling
 
 from dsbbench.harness.workers.devices import Hardware, Seat
 
+# A worker compiles without the other tests' flags.
+os.environ["XLA_FLAGS"] = os.environ["XLA_FLAGS"].replace(quick_compiling.FLAGS, "")
 os.environ.update(Seat(Hardware()).environment())
 
 
