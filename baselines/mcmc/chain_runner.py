@@ -13,7 +13,7 @@ from numpyro.infer.hmc_util import dual_averaging
 from dsbbench.core.compilation import compiled
 from dsbbench.core.method import Run
 from dsbbench.core.problem import DensityProblem
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, step_key
 from dsbbench.tempering.starts import finite_slope, times
 
 _ROWS = 256
@@ -156,7 +156,7 @@ def _advance(
         now = setting._replace(
             step_size=jnp.exp(averager[0]), most=jnp.minimum(setting.most, allowance - spent)
         )
-        step = kernel.step(jax.random.fold_in(key, made), log_density, state, now)
+        step = kernel.step(step_key(key, made), log_density, state, now)
         averager = jax.tree.map(
             lambda new, old: jnp.where(adapt, new, old), average(step.error, averager), averager
         )

@@ -13,7 +13,7 @@ from jax import Array
 from dsbbench.core.compilation import compiled
 from dsbbench.core.method import Run
 from dsbbench.core.problem import DensityProblem
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, step_key
 from dsbbench.tempering.starts import finite_slope, times
 
 from .chain_runner import FIRST_STEP_SIZE, Kernel, Setting, Step, Stretch, average
@@ -184,7 +184,7 @@ def _advance(
         return now.made // now.stride == room
 
     def move(now: _Progress) -> _Progress:
-        own_key, left = jax.random.fold_in(key, now.steps), allowance - now.spent
+        own_key, left = step_key(key, now.steps), allowance - now.spent
         step, tuner = kernel.step(own_key, frames, now.state, now.tuner, setting, left)
         position, slope = step.state.position, step.state.logdensity_grad
         row = jnp.stack([frames.points(position), position, slope], axis=1)

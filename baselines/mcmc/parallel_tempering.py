@@ -12,7 +12,7 @@ from dsbbench.core.compilation import compiled
 from dsbbench.core.method import Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, step_key
 from dsbbench.tempering.population import probe
 from dsbbench.tempering.reduction import evenly
 from dsbbench.tempering.schedule import TemperedMethod, reach
@@ -218,7 +218,7 @@ def _scans(
         count, particles, steps, tally = carry
         # A user's initial law may need Threefry's keys.
         draw_key = jax.random.fold_in(key, count)
-        keys = jax.random.split(jax.random.fold_in(fast_key(key), count), len(gaps) + 1)
+        keys = jax.random.split(step_key(fast_key(key), count), len(gaps) + 1)
         tuning = Tuning(frame.scale, ladder.spreads, steps, leapfrogs)
         particles, accepted = move_all(keys[1:], particles, ladder.betas, -jnp.inf, tuning)
         steps = steps * jnp.exp(adapt * (accepted - bridge.acceptance) * (count + 1) ** -0.5)

@@ -20,8 +20,8 @@ def unfused(draw: Callable[[Array], Answer], key: Array) -> Answer:
     """``draw(key)``, computed once and stored.
 
     XLA takes random bits for cheap, and on a CPU it computes them again in every loop that reads
-    them. It cannot fuse across a branch, so the draw stands in one that is all but always taken.
+    them. It cannot fuse across a branch, so the draw stands in one that is always taken.
     """
     shapes = jax.eval_shape(draw, key)
-    is_usual = jnp.any(jax.random.key_data(key) != 0)
-    return jax.lax.cond(is_usual, draw, lambda _: jax.tree.map(jnp.zeros_like, shapes), key)
+    hidden_truth = jax.lax.optimization_barrier(True)
+    return jax.lax.cond(hidden_truth, draw, lambda _: jax.tree.map(jnp.zeros_like, shapes), key)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from dsbbench.core.errors import InputError
+from dsbbench.core.randomness import normal
 from dsbbench.core.support import Support
 from dsbbench.core.views import DensityView, SimulatorView
 
@@ -42,7 +43,7 @@ class Law:
         """Independent normal coordinates."""
         law = cls(
             dim,
-            lambda key, n: location + scale * jax.random.normal(key, (n, dim)),
+            lambda key, n: location + scale * normal(key, (n, dim)),
             lambda z: jnp.sum(jax.scipy.stats.norm.logpdf(z, location, scale)),
         )
         law.__dict__["_outline"] = tuple(

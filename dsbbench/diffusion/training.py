@@ -15,7 +15,8 @@ from jax.flatten_util import ravel_pytree
 
 from dsbbench.core.compilation import compiled
 from dsbbench.core.errors import MethodFailure
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, step_key
+from dsbbench.diffusion.flat import Layout, flatten
 from dsbbench.diffusion.networks import Params, as_float
 
 # loss(params, data, key) is a module-level function; ``data`` is any pytree, static leaves allowed.
@@ -24,6 +25,7 @@ Loss = Callable[[Params, Any, Array], Array]
 _ADAM = optax.scale_by_adam(b2=0.99)
 _MOST_SKIPPED = 0.25
 _WORST_RISE = 100.0
+_unflatten = jax.jit(Layout.unflatten)
 
 
 class Schedule(NamedTuple):
@@ -50,14 +52,23 @@ class Schedule(NamedTuple):
 class Progress(NamedTuple):
     """A training under way. ``loss`` is a moving average over the last tenth of the updates."""
 
-    params: Params
-    averaged: Params
+    layout: Layout
+    weights: Any
+    average: Any
     adam: Any
     done: Any
     skipped: Any
     usual_norm: Any
     first_loss: Any
     loss: Any
+
+    @property
+    def params(self) -> Params:
+        return _unflatten(self.layout, self.weights)
+
+    @property
+    def averaged(self) -> Params:
+        return _unflatten(self.layout, self.average)
 
 
 def train(
@@ -69,10 +80,10 @@ def train(
 
 def start(params: Params) -> Progress:
     """For a training in stages, such as one that validates: ``start``, ``advance``, ``finish``."""
-    flat = as_float(np.zeros(sum(np.size(leaf) for leaf in jax.tree.leaves(params))))
-    count, zero = np.zeros((), np.int32), as_float(0)
-    adam = optax.ScaleByAdamState(count, flat, flat)
-    return Progress(params, params, adam, count, count, zero, zero, zero)
+    weights, layout = flatten(params)
+    count, zero, zeros = np.zeros((), np.int32), as_float(0), np.zeros_like(weights)
+    adam = optax.ScaleByAdamState(count, zeros, zeros)
+    return Progress(layout, weights, weights, adam, count, count, zero, zero, zero)
 
 
 def advance(
@@ -93,11 +104,11 @@ def finish(progress: Progress) -> tuple[Params, float]:
             f"training diverged: the loss or its gradient was not finite in {skipped:,} of "
             f"{done:,} updates"
         )
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(progress.averaged)):
+    if not np.isfinite(progress.average).all():
         raise MethodFailure("training diverged: the network's weights are not finite")
     if not last <= first + _WORST_RISE * (1 + abs(first)):
         raise MethodFailure(f"training diverged: the loss rose from {first:.3g} to {last:.3g}")
-    return progress.averaged, last
+    return progress.layout.unflatten(progress.average), last
 
 
 @compiled
@@ -105,26 +116,20 @@ def advance_traced(
     loss: Loss, progress: Progress, data: Any, key: Array, schedule: Schedule, updates: Array
 ) -> Progress:
     """``advance``, for use inside another compiled loop."""
-    # On one flat vector the optimiser is a few fused loops, not several for each leaf.
-    flat, unravel = ravel_pytree(progress.params)
     key = fast_key(key)
 
-    def update(_: Array, now: Any) -> Any:
-        value, gradient = jax.value_and_grad(loss)(
-            unravel(now.params), data, jax.random.fold_in(key, now.done)
-        )
-        stepped = _step(now, value.astype(flat.dtype), ravel_pytree(gradient)[0], schedule)
+    def update(_: Array, now: Progress) -> Progress:
+        value, gradient = jax.value_and_grad(loss)(now.params, data, step_key(key, now.done))
+        stepped = _step(now, value.astype(now.loss.dtype), ravel_pytree(gradient)[0], schedule)
         sound = jnp.isfinite(value) & jnp.isfinite(stepped.usual_norm)
         unmoved = now._replace(skipped=now.skipped + 1)
         kept = jax.tree.map(lambda new, old: jnp.where(sound, new, old), stepped, unmoved)
         return kept._replace(done=now.done + 1)
 
-    first = progress._replace(params=flat, averaged=ravel_pytree(progress.averaged)[0])  # type: ignore[arg-type]
-    last = jax.lax.fori_loop(0, updates, update, first)
-    return last._replace(params=unravel(last.params), averaged=unravel(last.averaged))
+    return jax.lax.fori_loop(0, updates, update, progress)
 
 
-def _step(now: Any, value: Array, gradient: Array, schedule: Schedule) -> Progress:
+def _step(now: Progress, value: Array, gradient: Array, schedule: Schedule) -> Progress:
     taken = (now.done - now.skipped).astype(value.dtype)
     norm = jnp.linalg.norm(gradient)
     usual = jnp.where(now.usual_norm > 0, now.usual_norm, norm)
@@ -133,10 +138,10 @@ def _step(now: Any, value: Array, gradient: Array, schedule: Schedule) -> Progre
     share = (now.done.astype(value.dtype) + 1) / schedule.updates
     decay = schedule.final_rate + (1 - schedule.final_rate) * (1 + jnp.cos(jnp.pi * share)) / 2
     rate = schedule.rate * jnp.minimum(20 * share, 1) * decay
-    params = now.params - rate * (direction + schedule.weight_decay * now.params)
+    weights = now.weights - rate * (direction + schedule.weight_decay * now.weights)
     return now._replace(
-        params=params,
-        averaged=now.averaged + (params - now.averaged) / (1 + schedule.averaging * taken),
+        weights=weights,
+        average=now.average + (weights - now.average) / (1 + schedule.averaging * taken),
         adam=adam,
         usual_norm=0.9 * usual + 0.1 * shrink * norm,
         first_loss=jnp.where(taken == 0, value, now.first_loss),

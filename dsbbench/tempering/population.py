@@ -14,7 +14,7 @@ from jax import Array
 from dsbbench.core.compilation import compiled
 from dsbbench.core.errors import nowhere_finite
 from dsbbench.core.method import Run
-from dsbbench.core.randomness import fast_key, numpy_rng
+from dsbbench.core.randomness import fast_key, numpy_rng, step_key
 from dsbbench.core.weights import normalised, resample
 from dsbbench.tempering.starts import power_of_two
 from dsbbench.tempering.tempered_laws import Bridge, Particles, Tuning
@@ -207,7 +207,7 @@ def _sweep(
     def once(index: Array, carry: Any) -> Any:
         before, acceptance, log_ratio = carry
         beta = betas[0] + (betas[1] - betas[0]) * (index + 1) / moves
-        keys = jax.random.split(jax.random.fold_in(fast_key(key), index), len(before.points))
+        keys = jax.random.split(step_key(fast_key(key), index), len(before.points))
         after, accepted = move_all(keys, before, beta, floor, tuning)
         return after, acceptance + accepted / moves, log_ratio + before.log_ratio / moves
 

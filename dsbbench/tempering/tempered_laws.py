@@ -3,6 +3,7 @@
 A particle carries its values and slopes under both ends, so a change of β costs no evaluation.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,12 +14,16 @@ from blackjax.mcmc import hmc, random_walk
 from jax import Array
 
 from dsbbench.core.problem import DensityProblem
+from dsbbench.core.randomness import fast_key
 from dsbbench.tempering.starts import finite_slope, times
 from dsbbench.variational.gaussians import Gaussian, Mixture
 from dsbbench.variational.precondition import initial_gaussian
 
 # The initial law keeps this share of a fitted start, to reach what the fit has missed.
 DEFENSIVE_SHARE = 0.1
+# The quantiles of a step's factor. A few moves take far shorter steps, which suit the narrow parts
+# of a funnel.
+_JITTER_LEVELS, _JITTERS = (0, 0.08, 0.16, 1), (0.01, 0.15, 0.6, 1.3)
 
 
 class Particles(NamedTuple):
@@ -82,9 +87,10 @@ class Bridge(eqx.Module):
 
     def draw(self, key: Array, n: int) -> Particles:
         """``n`` particles of the start, for ``n`` evaluations."""
-        initial_key, fit_key, choice_key = jax.random.split(key, 3)
-        points = self.problem.initial.sample(initial_key, n)
+        points = self.problem.initial.sample(key, n)
         if self.fit is not None:
+            # The initial law may be a user's, and some of JAX's samplers refuse a fast key.
+            fit_key, choice_key = jax.random.split(fast_key(key))
             defensive = jax.random.bernoulli(choice_key, DEFENSIVE_SHARE, (n, 1))
             points = jnp.where(defensive, points, self.fit.sample(fit_key, n))
         return jax.vmap(self.locate)(points)
@@ -121,12 +127,7 @@ class Bridge(eqx.Module):
         It costs ``tuning.leapfrogs`` evaluations.
         """
         key, jitter_key = jax.random.split(key)
-        # A few moves take far shorter steps, which suit the narrow parts of a funnel.
-        jitter = jnp.interp(
-            jax.random.uniform(jitter_key),
-            jnp.array([0, 0.08, 0.16, 1]),
-            jnp.array([0.01, 0.15, 0.6, 1.3]),
-        )
+        jitter = _jitter(jax.random.uniform(jitter_key))
         spread = tuning.spread * tuning.step_size * jitter
         free = self._is_exact(particle.points)
 
@@ -176,3 +177,13 @@ class Bridge(eqx.Module):
             return True
         least, most = self.problem.initial.exact_range
         return (point >= least) & (point <= most)
+
+
+def _jitter(level: Array) -> Array:
+    """Linear interpolation as a sum of ramps, since ``jnp.interp`` is slow to compile."""
+    pieces = zip(pairwise(_JITTER_LEVELS), pairwise(_JITTERS), strict=True)
+    ramps = (
+        (top - foot) * jnp.clip((level - start) / (end - start), 0, 1)
+        for (start, end), (foot, top) in pieces
+    )
+    return sum(ramps, jnp.asarray(_JITTERS[0]))

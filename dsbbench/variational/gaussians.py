@@ -15,6 +15,8 @@ from jax import Array
 from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
+from dsbbench.core.randomness import normal
+
 LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 # Past this, a d × d factor for each row takes too much memory.
 _LARGEST_GATHERED_DIM = 64
@@ -51,7 +53,7 @@ class Gaussian(NamedTuple):
         return self.mean + _times(z, self.scale)
 
     def sample(self, key: Array, n: int) -> Array:
-        return self.from_whitened(jax.random.normal(key, (n, len(self.mean))))
+        return self.from_whitened(normal(key, (n, len(self.mean))))
 
     def log_prob(self, x: Array) -> Array:
         squares = jnp.sum(self.to_whitened(x) ** 2, axis=-1)
@@ -106,9 +108,10 @@ class Mixture(NamedTuple):
         count = len(self.log_weights)
         if count == 1:
             return jnp.ones((n, 1))
-        return jax.nn.one_hot(
-            jax.random.choice(key, count, (n,), p=jnp.exp(self.log_weights)), count
-        )
+        # The draws of jax.random.choice, whose binary search is slow to compile.
+        edges = jnp.cumsum(jnp.exp(self.log_weights))
+        levels = edges[-1] * (1 - jax.random.uniform(key, (n, 1), edges.dtype))
+        return jax.nn.one_hot(jnp.sum(edges < levels, axis=1), count)
 
     def carrier(self, chosen: Array) -> Callable[[Array], Array]:
         """The map that carries each row out of the whitened coordinates of its chosen component."""
@@ -127,7 +130,7 @@ class Mixture(NamedTuple):
 
     def sample(self, key: Array, n: int) -> Array:
         choice_key, noise_key = jax.random.split(key)
-        z = jax.random.normal(noise_key, (n, self.parts.mean.shape[1]))
+        z = normal(noise_key, (n, self.parts.mean.shape[1]))
         return self.carrier(self.choose(choice_key, n))(z)
 
     def log_prob(self, x: Array) -> Array:

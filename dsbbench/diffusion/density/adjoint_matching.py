@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from dsbbench.core.compilation import compiled
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, normal
 from dsbbench.diffusion import sde
 from dsbbench.diffusion.density import controlled_paths
 from dsbbench.diffusion.density.controlled_paths import Model
@@ -136,7 +136,7 @@ def misfit(params: Params, data: Regression, key: Array) -> Array:
 
     from_origin, from_goal, sd = map(by_row, bridge(behind, left))
     z = from_origin * origin + from_goal * goal
-    z += sd * controlled_paths.normal(noise_key, z.shape)
+    z += sd * normal(noise_key, z.shape)
     kept, spread = by_row(sde.decay(ahead)), by_row(sde.variance(left))
     pull = kept * (goal - by_row(sde.decay(left)) * z) / spread
     # For a Gaussian target this mixture has no noise, and is Newton's step to the fixed point.

@@ -5,7 +5,6 @@ coordinates, where the reference process ends in N(0, I). The paper's Φ is then
 ν = N(0, I) everything is as printed.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from jax import Array
 
 from dsbbench.core.compilation import compiled
 from dsbbench.core.problem import DensityProblem
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, normal
 from dsbbench.diffusion import sde
 from dsbbench.diffusion.density.controls import control, moments
 from dsbbench.diffusion.networks import Activation, Params, as_float
@@ -234,11 +233,6 @@ def draw(model: Model, backward: Params, forward: Params | None, key: Array) -> 
 def log_ratio(stride: Array, shift: Array, log_noise: Array) -> Array:
     """log N(stride; shift, e^(2 log_noise)) − log N(stride; 0, 1), in each coordinate."""
     return (stride**2 - ((stride - shift) * jnp.exp(-log_noise)) ** 2) / 2 - log_noise
-
-
-def normal(key: Array, shape: tuple[int, ...]) -> Array:
-    """Standard normal noise, drawn flat: XLA is slow to compile a draw of several axes."""
-    return jax.random.normal(key, (math.prod(shape),)).reshape(shape)
 
 
 def _log_phi_and_slope(

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from dsbbench.core.compilation import compiled
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, step_key
 from dsbbench.diffusion import training
 from dsbbench.diffusion.density import controlled_paths
 from dsbbench.diffusion.density.controlled_paths import Model
@@ -139,7 +139,7 @@ def _train(
     def once(done: Array, carry: Any) -> Any:
         progress, store, loss = carry
         exploration = _EXPLORATION * jnp.maximum(1 - done / (_EXPLORING_SHARE * batches), 0)
-        key = jax.random.fold_in(path_key, done)
+        key = step_key(path_key, done)
         batch = collect(model, progress.params, forward, key, exploration)
         store = jax.tree.map(lambda old, new: old.at[done % slots].set(new), store, batch)
         data = model, store, jnp.minimum(done + 1, slots)

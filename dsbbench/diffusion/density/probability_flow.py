@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from dsbbench.core.compilation import compiled
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, normal
 from dsbbench.diffusion import flow, sde
 from dsbbench.diffusion.density import controlled_paths
 from dsbbench.diffusion.density.controlled_paths import Model
@@ -44,7 +44,7 @@ def draw(
     """One batch of the flow's draws, and their log weights log γ − log q."""
     choice_key, noise_key, probe_key = jax.random.split(fast_key(key), 3)
     chosen = model.choose(choice_key)
-    noise = controlled_paths.normal(noise_key, (model.batch, model.problem.dim))
+    noise = normal(noise_key, (model.batch, model.problem.dim))
     field = velocity(model, chosen, times[-1], backward)
     z, log_q = flow.sample_with_density(field, noise, times, probe_key, integrator)
     log_weights = controlled_paths.log_phi(model, chosen, z) + sde.log_normal(z) - log_q
@@ -68,7 +68,7 @@ def log_density(
 
 def bridge_log_density(field: Field, z: Array, times: Array, key: Array) -> Array:
     """An unbiased estimate of the flow's log density from one probe: enough for a loss."""
-    probe = jnp.sign(controlled_paths.normal(key, z.shape))
+    probe = jnp.sign(normal(key, z.shape))
 
     @jax.checkpoint
     def with_divergence(t: Array, state: Array) -> Array:

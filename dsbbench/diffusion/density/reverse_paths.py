@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from dsbbench.core.compilation import compiled
-from dsbbench.core.randomness import fast_key
-from dsbbench.diffusion.density.controlled_paths import Model, log_phi, log_ratio, normal, score_at
+from dsbbench.core.randomness import fast_key, normal
+from dsbbench.diffusion.density.controlled_paths import Model, log_phi, log_ratio, score_at
 from dsbbench.diffusion.density.controls import control, moments
 from dsbbench.diffusion.networks import Params, as_float
 

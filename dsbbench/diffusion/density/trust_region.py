@@ -20,7 +20,7 @@ from jax.scipy.special import xlogy
 
 from dsbbench.core.compilation import compiled
 from dsbbench.core.method import Run
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, step_key
 from dsbbench.diffusion import training
 from dsbbench.diffusion.density import controlled_paths, log_variance
 from dsbbench.diffusion.density.controlled_paths import Model
@@ -75,7 +75,7 @@ def tempered_buffer(
     """``filled`` batches whose weights are raised to the power η, with η and the negative ELBO."""
 
     def collect(slot: Array) -> Batch:
-        own_key = jax.random.fold_in(fast_key(key), slot)
+        own_key = step_key(fast_key(key), slot)
         return log_variance.collect(model, backward, forward, own_key, None)
 
     def fill(slot: Array, store: Batch) -> Batch:

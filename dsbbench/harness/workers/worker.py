@@ -4,6 +4,7 @@ An event is the name of the phase that is starting, or a cell's record.
 """
 
 import ctypes
+import gc
 import os
 import pickle
 import signal
@@ -38,6 +39,8 @@ def main() -> None:
     from dsbbench.harness.workers.execute import Executor
 
     executor = Executor(seat, send)
+    # Tracing sets off many collections, and each would walk through all that was imported.
+    gc.freeze()
     while True:
         try:
             task = pickle.load(tasks)

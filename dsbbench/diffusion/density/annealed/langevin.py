@@ -18,9 +18,9 @@ import numpy as np
 from jax import Array
 
 from dsbbench.core.problem import DensityProblem
+from dsbbench.core.randomness import normal
 from dsbbench.diffusion.density import controls
 from dsbbench.diffusion.density.annealed.start import Walkers, located
-from dsbbench.diffusion.density.controlled_paths import normal
 from dsbbench.diffusion.networks import TIME_FEATURES, Params, as_float, time_features
 from dsbbench.variational.gaussians import Mixture
 

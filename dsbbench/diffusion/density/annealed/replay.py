@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from dsbbench.core.compilation import compiled
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, step_key
 from dsbbench.diffusion import training
 from dsbbench.diffusion.density.annealed.langevin import Annealing, Piece, take
 from dsbbench.diffusion.networks import Params, as_float
@@ -85,7 +85,7 @@ def _train(
 
     def once(done: Array, carry: Any) -> Any:
         progress, tuning, store = carry
-        new, tuning = new_paths(progress.params, tuning, jax.random.fold_in(path_key, done))
+        new, tuning = new_paths(progress.params, tuning, step_key(path_key, done))
         row = done * lessons.batch % room
         store = jax.tree.map(
             lambda old, fresh: jax.lax.dynamic_update_slice_in_dim(old, fresh, row, 0), store, new

@@ -12,7 +12,7 @@ from dsbbench.core.errors import nowhere_finite
 from dsbbench.core.method import Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
-from dsbbench.core.randomness import fast_key, numpy_rng
+from dsbbench.core.randomness import fast_key, numpy_rng, step_key
 from dsbbench.diffusion import sde
 from dsbbench.diffusion.density.annealed import defaults, langevin, losses, replay
 from dsbbench.diffusion.density.annealed.annealed_sampler import AnnealedSampler, Shape, State
@@ -116,7 +116,7 @@ def sweep(
     # to a very low density would round the weight away.
     def piece(carry: tuple[Walkers, Array], inputs: tuple[Array, Knot, Array]) -> Any:
         (walkers, rest), (index, times, step_size) = carry, inputs
-        walk_key, resampling_key, move_key = jax.random.split(jax.random.fold_in(key, index), 3)
+        walk_key, resampling_key, move_key = jax.random.split(step_key(key, index), 3)
         walkers, log_ratio, stored = langevin.walk(annealing, params, times, walkers, walk_key)
         rest, beta = rest + log_ratio, times.beta[-1]
         heights = walkers.log_density(beta)

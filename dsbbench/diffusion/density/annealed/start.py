@@ -12,9 +12,8 @@ from jax import Array
 
 from dsbbench.core.compilation import compiled
 from dsbbench.core.problem import DensityProblem
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, normal
 from dsbbench.diffusion import sde
-from dsbbench.diffusion.density.controlled_paths import normal
 from dsbbench.tempering.starts import finite_slope
 from dsbbench.tempering.tempered_laws import Bridge, Particles
 from dsbbench.variational.gaussians import Mixture

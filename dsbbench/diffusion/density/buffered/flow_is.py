@@ -14,12 +14,11 @@ from jax import Array
 from dsbbench.core.compilation import compiled, unfused
 from dsbbench.core.errors import MethodFailure
 from dsbbench.core.options import Option
-from dsbbench.core.randomness import fast_key
+from dsbbench.core.randomness import fast_key, normal
 from dsbbench.diffusion.density.buffered.buffer import in_blocks
 from dsbbench.diffusion.density.buffered.buffered_sampler import BufferedSampler, Law
 from dsbbench.diffusion.density.buffered.frames import Framed
 from dsbbench.diffusion.density.buffered.marginals import Marginals, is_shaped
-from dsbbench.diffusion.density.controlled_paths import normal
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.training import Schedule, train
 
