@@ -1,7 +1,7 @@
 """Maximum mean discrepancy (Gretton et al. 2012), with kernels that the reference alone decides.
 
 Each class does the work that depends on the reference once, and is then called with rows and
-weights that sum to one.
+weights that sum to one. Calls that share a ``known`` compare each row with the reference only once.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,14 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dsbbench.metrics.kernels import TabulatedGaussians, gaussian
-from dsbbench.metrics.pairs import kernel_sum, median_distance, some_squared_distances
+from dsbbench.metrics.pairs import (
+    RowSums,
+    Side,
+    median_distance,
+    some_squared_distances,
+    sum_across,
+    sum_within,
+)
 from dsbbench.metrics.scaling import Scaling
 
 _SCALES = 5
@@ -35,13 +42,15 @@ class MMD:
         self._kernel = TabulatedGaussians(self.widths)
         self._within_reference = self._within(self._reference)
 
-    def __call__(self, rows: np.ndarray, weights: np.ndarray) -> float:
+    def __call__(
+        self, rows: np.ndarray, weights: np.ndarray, known: RowSums | None = None
+    ) -> float:
         draws = (self._scaling(rows), weights)
-        across = kernel_sum(self._kernel, draws, self._reference)
+        across = sum_across(self._kernel, draws, self._reference, known)
         return float(np.sqrt(max(self._within(draws) + self._within_reference - 2 * across, 0.0)))
 
-    def _within(self, side: tuple[np.ndarray, np.ndarray]) -> float:
-        return kernel_sum(self._kernel, side) + float(side[1] @ side[1])
+    def _within(self, side: Side) -> float:
+        return sum_within(self._kernel, side) + float(side[1] @ side[1])
 
 
 class UnbiasedMMD2:
@@ -58,22 +67,28 @@ class UnbiasedMMD2:
         self._reference = _equally_weighted(self._scaling(reference))
         self._within_reference = _mean_over_pairs(self._reference) if self.width > 0 else None
 
-    def __call__(self, rows: np.ndarray, weights: np.ndarray) -> float | None:
+    def __call__(
+        self, rows: np.ndarray, weights: np.ndarray, known: RowSums | None = None
+    ) -> float | None:
         draws = (self._scaling(rows), weights)
         if self._within_reference is None or (within := _mean_over_pairs(draws)) is None:
             return None
-        return within + self._within_reference - 2 * kernel_sum(gaussian, draws, self._reference)
+        return (
+            within
+            + self._within_reference
+            - 2 * sum_across(gaussian, draws, self._reference, known)
+        )
 
 
-def _equally_weighted(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _equally_weighted(rows: np.ndarray) -> Side:
     return rows, np.full(len(rows), 1 / len(rows))
 
 
-def _mean_over_pairs(side: tuple[np.ndarray, np.ndarray]) -> float | None:
+def _mean_over_pairs(side: Side) -> float | None:
     weights = side[1]
     # 1 − Σ w², in a form that survives one weight near 1.
     mass = 2 * float(weights[1:] @ np.cumsum(weights)[:-1])
-    return kernel_sum(gaussian, side) / mass if mass > np.finfo(float).eps else None
+    return sum_within(gaussian, side) / mass if mass > np.finfo(float).eps else None
 
 
 def _ladder(reference: np.ndarray) -> tuple[float, ...]:

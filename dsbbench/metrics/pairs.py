@@ -6,6 +6,10 @@ import numpy as np
 
 from dsbbench.metrics.kernels import Kernel
 
+# Rows, and their weights.
+Side = tuple[np.ndarray, np.ndarray]
+RowSums = dict[int, float]
+
 _BLOCK = 256
 _PILOT_SHIFTS = 24
 
@@ -32,21 +36,35 @@ def squared_distances(
             yield rows, columns, block
 
 
-def kernel_sum(
-    kernel: Kernel,
-    left: tuple[np.ndarray, np.ndarray],
-    right: tuple[np.ndarray, np.ndarray] | None = None,
-) -> float:
-    """Σ wᵢ vⱼ k(xᵢ, yⱼ), where a side is (rows, weights).
+def sum_within(kernel: Kernel, side: Side) -> float:
+    """Σ wᵢ wⱼ k(xᵢ, xⱼ) over i ≠ j."""
+    rows, weights = side
+    return 2 * float(weights @ _row_sums(kernel, rows, None, weights))
 
-    Without ``right`` the sum is over i ≠ j within ``left``.
+
+def sum_across(kernel: Kernel, left: Side, right: Side, known: RowSums | None = None) -> float:
+    """Σ wᵢ vⱼ k(xᵢ, yⱼ).
+
+    Args:
+        known: the sum over j at each x of earlier calls with this kernel and ``right``. It grows.
     """
-    row_weights, column_weights = left[1], (right or left)[1]
-    total = 0.0
-    for rows, columns, block in squared_distances(left[0], None if right is None else right[0]):
+    rows, weights = left
+    if known is None:
+        return float(weights @ _row_sums(kernel, rows, *right))
+    names = [hash(row.tobytes()) for row in rows]
+    new = {name: index for index, name in enumerate(names) if name not in known}
+    known.update(zip(new, _row_sums(kernel, rows[list(new.values())], *right), strict=True))
+    return float(weights @ [known[name] for name in names])
+
+
+def _row_sums(
+    kernel: Kernel, rows: np.ndarray, others: np.ndarray | None, weights: np.ndarray
+) -> np.ndarray:
+    sums = np.zeros(len(rows))
+    for own, columns, block in squared_distances(rows, others):
         values = kernel(block)
-        total += row_weights[rows] @ (values @ column_weights[columns].astype(values.dtype))
-    return float(total) * (2 if right is None else 1)
+        sums[own] += values @ weights[columns].astype(values.dtype)
+    return sums
 
 
 def some_squared_distances(rows: np.ndarray) -> np.ndarray:

@@ -16,9 +16,10 @@ from dsbbench.metrics.features import FeatureKS
 from dsbbench.metrics.marginals import WorstMarginal
 from dsbbench.metrics.mmd import MMD, UnbiasedMMD2
 from dsbbench.metrics.modes import mode_scores
+from dsbbench.metrics.pairs import RowSums
 from dsbbench.metrics.sliced import SlicedW2
 
-Scorer = Callable[[np.ndarray, np.ndarray], float | None]
+Scorer = Callable[..., float | None]
 
 _SCORERS: dict[str, Callable[[np.ndarray], Scorer]] = {
     "mmd": MMD,
@@ -45,7 +46,25 @@ def score_draws(
         metrics: the names to compute; by default all of ``DRAW_METRICS``. The catalogue's other
             names are passed over, since they do not come from draws.
     """
+    return _scores(values, log_weights, reference, _checked_names(metrics), {})
+
+
+def score_samples(
+    samples: Iterable[tuple[Any, Any]], reference: Reference, metrics: Iterable[str]
+) -> list[dict[str, float]]:
+    """``score_draws`` of each pair of values and log weights, and quicker if they share rows."""
     wanted = _checked_names(metrics)
+    known: dict[str, RowSums] = {"mmd": {}, "mmd2_unbiased": {}}
+    return [_scores(*sample, reference, wanted, known) for sample in samples]
+
+
+def _scores(
+    values: Any,
+    log_weights: Any,
+    reference: Reference,
+    wanted: list[str],
+    known: dict[str, RowSums],
+) -> dict[str, float]:
     rows, weights = _checked_draws(values, log_weights)
     if reference.has_draws and wanted and rows.shape[1] != reference.draws.shape[1]:
         raise InputError(
@@ -59,7 +78,8 @@ def score_draws(
         if (name in _SCORERS or name in reference.features.scored) and reference.has_draws:
             # c2st takes its sample size from the number of rows, whatever their weights.
             draws = (rows, weights * held) if name == "c2st" else heavy
-            scores[name] = _scorer(name, reference)(*draws)
+            shared = (known[name],) if name in known else ()
+            scores[name] = _scorer(name, reference)(*draws, *shared)
         elif name in _MODE_METRICS and name not in scores and reference.modes is not None:
             scores |= mode_scores(*heavy, reference.modes)
     return {name: score for name in wanted if (score := scores.get(name)) is not None}

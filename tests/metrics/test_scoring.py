@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from dsbbench.core.errors import InputError
 from dsbbench.core.reference import Modes, Reference
 from dsbbench.metrics.catalogue import DRAW_METRICS, METRICS
-from dsbbench.metrics.scoring import score_draws
+from dsbbench.metrics.scoring import score_draws, score_samples
 
 SIGNS = Modes(
     np.array([0.75, 0.25]), lambda rows: np.where(np.abs(rows[:, 0]) > 9, -1, rows[:, 0] > 0)
@@ -133,7 +133,7 @@ def test_the_cache_does_not_keep_a_reference_alive():
 def test_twenty_thousand_draws_a_side_fit_in_two_gigabytes(dim):
     script = f"""
 import resource, numpy as np
-from dsbbench.metrics.scoring import score_draws
+from dsbbench.metrics.scoring import score_draws, score_samples
 from dsbbench.reference import Reference
 rows, draws = np.random.default_rng(0).normal(size=(2, 20_000, {dim}))
 assert len(score_draws(draws, None, Reference(stored=lambda: (rows, rows)))) == 6
@@ -142,3 +142,13 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     kilobytes = int(subprocess.check_output([sys.executable, "-c", script]))
     print(f"{dim} dimensions: {kilobytes / 1024:.0f} MB")
     assert kilobytes < 2 * 2**20
+
+
+def test_samples_that_share_rows_score_as_they_do_alone():
+    rng, names = np.random.default_rng(0), ("mmd", "mmd2_unbiased", "sliced_w2")
+    scored, pool = rng.normal(size=(2, 400, 3))
+    reference = Reference(stored=lambda: (scored, pool))
+    samples = [(pool[rng.integers(400, size=300)], rng.normal(size=300)) for _ in range(3)]
+    samples.append((samples[0][0], None))
+    for sample, scores in zip(samples, score_samples(samples, reference, names), strict=True):
+        assert scores == pytest.approx(score_draws(*sample, reference, names), abs=1e-6)

@@ -9,7 +9,7 @@ from dsbbench.core.randomness import key_for, numpy_rng
 from dsbbench.core.reference import Reference
 from dsbbench.metrics.c2st import chance_sd
 from dsbbench.metrics.catalogue import DRAW_METRICS
-from dsbbench.metrics.scoring import score_draws
+from dsbbench.metrics.scoring import score_samples
 
 # This many samples give the mean to a fifth of the sd, and the sd to an eighth of itself.
 _MOST_SAMPLES, _FEWEST_SAMPLES = 32, 8
@@ -51,10 +51,8 @@ def _measured(
     ample = spare >= _AMPLE_SPARE * samples
     # Subsets of a small spare set overlap, so a few tell as much as many. All of it is one sample.
     subsets = count if ample else 1 if spare == samples else _AMPLE_SPARE
-    levels = spreads = [
-        score_draws(reference.fresh(key_for("floor", i), samples), None, reference, metrics)
-        for i in range(subsets)
-    ]
+    fresh = ((reference.fresh(key_for("floor", i), samples), None) for i in range(subsets))
+    levels = spreads = score_samples(fresh, reference, metrics)
     if not ample:
         spreads = _bootstrap(reference, samples, metrics, count)
     return {
@@ -76,7 +74,7 @@ def _bootstrap(
     picks = (
         np.unique(rng.integers(len(rows), size=samples), return_counts=True) for _ in range(count)
     )
-    return [score_draws(rows[i], np.log(copies), reference, metrics) for i, copies in picks]
+    return score_samples(((rows[i], np.log(copies)) for i, copies in picks), reference, metrics)
 
 
 def _all(name: str, scores: list[dict[str, float]]) -> list[float]:
