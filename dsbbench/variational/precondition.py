@@ -8,18 +8,19 @@ the ELBO. Neither spends more than its ``evaluations``.
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from dsbbench.core.errors import nowhere_finite
 from dsbbench.core.method import Run
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import numpy_rng
-from dsbbench.variational.gaussians import Gaussian, Mixture
+from dsbbench.variational.gaussians import LOG_ROOT_TAU, Gaussian, Mixture
 from dsbbench.variational.growth import grow, least_growth, most_components
 from dsbbench.variational.mode_search import Survey, survey
 from dsbbench.variational.natural_gradient import (
     Fits,
     climb,
+    evaluate,
     fewest_pairs,
     log_ratios,
     make_plan,
@@ -34,6 +35,7 @@ __all__ = [
     "fit_mixture",
     "initial_gaussian",
     "least_evaluations",
+    "log_ratios_at_draws",
 ]
 
 Kind = Literal["diagonal", "full"]
@@ -120,6 +122,19 @@ def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Automati
     if can_grow or len(log_masses) > 1:
         fits, log_masses = grow(problem, run, fits, log_masses, run.remaining - stop)
     return AutomaticFit(Mixture.of(fits.gaussians(), log_masses), unimodal=unimodal)
+
+
+def log_ratios_at_draws(problem: DensityProblem, run: Run, fit: Mixture, count: int) -> np.ndarray:
+    """log γ/ν at an even number of draws of ν. On the host, it needs no program of its own."""
+    rng, log_weights = numpy_rng(run.next_key()), np.asarray(fit.log_weights, float)
+    mean, scale, inverse, log_det = (np.asarray(field, float) for field in fit.parts)
+    chosen = rng.choice(len(mean), count, p=softmax(log_weights))
+    offsets = Fits(mean, scale).stretch(rng.standard_normal((1, count, problem.dim)))
+    points = mean[chosen] + offsets[chosen, np.arange(count)]
+    white = Fits(mean, inverse).stretch(points - mean[:, None])
+    heights = log_weights - log_det - problem.dim * LOG_ROOT_TAU
+    log_fit = logsumexp(heights[:, None] - np.sum(white**2, axis=2) / 2, axis=0)
+    return evaluate(problem, run, points)[0] - log_fit
 
 
 def _fit_one(problem: DensityProblem, run: Run, start: Fits, full: bool, evaluations: int) -> Fits:

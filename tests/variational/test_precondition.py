@@ -131,3 +131,15 @@ def test_the_fit_keeps_to_any_allowance(turned_modes):
 def test_modes_that_are_found_again_but_do_not_fit_in_a_list_are_covered():
     problem = dsbbench.get_target("many-well:dim=16,variant=1").problem("density")
     assert precondition.fit_mixture(problem, new_run(50_000), 50_000).covers
+
+
+@pytest.mark.parametrize("scale", [np.array([0.5, 2.0]), np.array([[0.5, 0.0], [1.0, 2.0]])])
+def test_log_ratios_at_draws_of_a_mixture(scale):
+    """The mean of γ/ν is Z, which needs both ν's draws and its density to be right."""
+    parts = [precondition.Gaussian.of([x, 0.0], (1 + x / 10) * scale) for x in (-1.0, 0.0, 6.0)]
+    fit = precondition.Mixture.of(parts, np.log([0.2, 0.3, 0.5]))
+    law = precondition.Mixture.of(parts, np.log([0.5, 0.3, 0.2]))
+    problem, run = DensityProblem(2, law.log_prob, Law.normal(2)), new_run(4096)
+    ratios = np.exp(precondition.log_ratios_at_draws(problem, run, fit, 4096))
+    assert run.remaining == 0
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / 64 < 0.06

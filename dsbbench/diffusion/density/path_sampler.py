@@ -3,17 +3,14 @@
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dsbbench.core.batching import BatchedMethod
-from dsbbench.core.compilation import compiled
 from dsbbench.core.method import Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
-from dsbbench.core.randomness import fast_key, numpy_rng
+from dsbbench.core.randomness import numpy_rng
 from dsbbench.diffusion.density import controlled_paths, defaults, reverse_paths
 from dsbbench.diffusion.density.controlled_paths import Chain, Model
 from dsbbench.diffusion.density.defaults import DRAW_BATCH, PILOT_DRAWS, whole_batches
@@ -169,17 +166,6 @@ class PathSampler(BatchedMethod):
             share = min(share, precondition.ample_evaluations(problem.dim))
             fit = Mixture.of([precondition.fit_gaussian(problem, run, self.precondition, share)])
         fit = fit.widened(self.widening)
-        pilot = np.empty(0) if self.precondition == "none" else _pilot(problem, run, fit)
-        return fit, covers, pilot
-
-
-def _pilot(problem: DensityProblem, run: Run, reference: Mixture) -> np.ndarray:
-    run.charge(PILOT_DRAWS)
-    return np.asarray(_log_phi_at_draws(problem, reference, run.next_key()), float)
-
-
-@compiled
-def _log_phi_at_draws(problem: DensityProblem, reference: Mixture, key: Array) -> Array:
-    reference = jax.tree.map(jnp.asarray, reference)
-    x = reference.sample(fast_key(key), PILOT_DRAWS)
-    return jax.vmap(problem.log_density)(x) - reference.log_prob(x)
+        if self.precondition == "none":
+            return fit, covers, np.empty(0)
+        return fit, covers, precondition.log_ratios_at_draws(problem, run, fit, PILOT_DRAWS)
