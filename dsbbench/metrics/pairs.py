@@ -1,12 +1,16 @@
 """Sums and medians over all pairs of rows, in blocks that fit the processor's cache."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
+from dsbbench.metrics.kernels import Kernel
+
+# Rows, and their weights.
+Side = tuple[np.ndarray, np.ndarray]
+RowSums = dict[int, float]
+
 _BLOCK = 256
-# exp of less than this is negligible, and slow once it underflows.
-_LEAST_EXPONENT = -60.0
 _PILOT_SHIFTS = 24
 
 
@@ -32,28 +36,35 @@ def squared_distances(
             yield rows, columns, block
 
 
-def kernel_sum(
-    widths: Sequence[float],
-    left: tuple[np.ndarray, np.ndarray],
-    right: tuple[np.ndarray, np.ndarray] | None = None,
-    dtype: type = np.float64,
-) -> float:
-    """Σ wᵢ vⱼ k(xᵢ, yⱼ), where k is the mean of Gaussian kernels and a side is (rows, weights).
+def sum_within(kernel: Kernel, side: Side) -> float:
+    """Σ wᵢ wⱼ k(xᵢ, xⱼ) over i ≠ j."""
+    rows, weights = side
+    return 2 * float(weights @ _row_sums(kernel, rows, None, weights))
 
-    Without ``right`` the sum is over i ≠ j within ``left``. Distances are always taken in float64;
-    ``dtype`` is the precision of the kernel's values.
+
+def sum_across(kernel: Kernel, left: Side, right: Side, known: RowSums | None = None) -> float:
+    """Σ wᵢ vⱼ k(xᵢ, yⱼ).
+
+    Args:
+        known: the sum over j at each x of earlier calls with this kernel and ``right``. It grows.
     """
-    row_weights = left[1]
-    column_weights: np.ndarray = (right or left)[1].astype(dtype)
-    total = 0.0
-    for rows, columns, block in squared_distances(left[0], None if right is None else right[0]):
-        squares: np.ndarray = block.astype(dtype, copy=False)
-        kernel = np.empty_like(squares)
-        for width in widths:
-            np.multiply(squares, -0.5 / float(width) ** 2, out=kernel)
-            np.exp(kernel.clip(_LEAST_EXPONENT, 0.0, out=kernel), out=kernel)
-            total += row_weights[rows] @ (kernel @ column_weights[columns])
-    return float(total) * (2 if right is None else 1) / len(widths)
+    rows, weights = left
+    if known is None:
+        return float(weights @ _row_sums(kernel, rows, *right))
+    names = [hash(row.tobytes()) for row in rows]
+    new = {name: index for index, name in enumerate(names) if name not in known}
+    known.update(zip(new, _row_sums(kernel, rows[list(new.values())], *right), strict=True))
+    return float(weights @ [known[name] for name in names])
+
+
+def _row_sums(
+    kernel: Kernel, rows: np.ndarray, others: np.ndarray | None, weights: np.ndarray
+) -> np.ndarray:
+    sums = np.zeros(len(rows))
+    for own, columns, block in squared_distances(rows, others):
+        values = kernel(block)
+        sums[own] += values @ weights[columns].astype(values.dtype)
+    return sums
 
 
 def some_squared_distances(rows: np.ndarray) -> np.ndarray:
