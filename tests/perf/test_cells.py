@@ -27,7 +27,8 @@ def grid(target, method, budget, samples=2000, **settings):
 @pytest.fixture(scope="module")
 def cell(tmp_path_factory):
     """Maps a target, a method and a budget to the means of that cell's metrics."""
-    scored = {"metrics": "c2st", "observations": list(range(1, 11))}
+    # When sbi stops training varies twofold between seeds.
+    scored = {"metrics": "c2st", "observations": list(range(1, 11)), "seeds": [100, 101, 102]}
     grids = [grid("two-moons", method, 1e4, **scored) for method in ("sbi-npse", "ddps")]
     grids += [grid(*case(n)[:4]) for case in SCALED.values() for n in (1, 10)]
     grids += [grid(*pair, "20s") for pair in TIMED]

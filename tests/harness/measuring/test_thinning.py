@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from dsbbench import api
 from dsbbench.cli import main
 from dsbbench.core.draws import Draws
-from dsbbench.harness.measuring import floors, summaries
 from dsbbench.harness.measuring.thinning import MOST_SCORED, thinned
+from dsbbench.metrics import scoring
 
 
 def test_every_walker_of_a_flattened_ensemble_is_kept_in_its_share():
@@ -40,12 +40,11 @@ def test_a_long_chain_and_its_floors_are_scored_at_one_size_and_say_so(
 ):
     sizes = []
 
-    def score_draws(values, *_):
+    def scores(values, *_):
         sizes.append(len(values))
         return {"mmd": 0.1}
 
-    for module in (summaries, floors):
-        monkeypatch.setattr(module, "score_draws", score_draws)
+    monkeypatch.setattr(scoring, "_scores", scores)
     np.save(path := tmp_path / "long.npy", np.random.default_rng(0).normal(size=(200_000, 2)))
     assert main(["score", str(path), "-t", "gaussian:dim=2"]) == 0
     assert "scored 10,000 of the 200,000 draws" in capsys.readouterr().err

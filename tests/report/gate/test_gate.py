@@ -15,7 +15,7 @@ from dsbbench.report.runs import load_run
 ROOT = Path(__file__).parents[3]
 pytestmark = pytest.mark.slow
 
-TRAIN = "    return _advance(loss, progress, data, key, traced"
+TRAIN = "    return advance_traced(loss, progress, data, key, traced"
 FAULTS = {
     "posterior drift": (
         *(
