@@ -38,7 +38,8 @@ _ALL_GROUPS, _NEW_GROUPS_AN_UPDATE = 16_384, 4
 _FLOW_STEPS, _FIRST_STEPS = 32, 4
 # Shares of the teacher's updates. The last student has the longest steps to learn.
 _EARLY_SHARE, _LAST_SHARE = 1 / 3, 3 / 2
-_RATE = 2e-2
+# A student gains from a high rate, but at 2e-2 it can diverge.
+_RATE = 1.4e-2
 # Errors count in units of the network's output, but no unit is below this share of the draws' sd.
 _LEAST_UNIT = 0.02
 # Larger errors count linearly. Squares favour a point between two modes.
