@@ -24,6 +24,7 @@ from dsbbench.variational.summits import (
     initial_draws,
     nearest_better,
     pooled,
+    within_reach,
 )
 
 _STEPS, _FEWEST_FULL_STEPS, _FEWEST_STEPS = 18, 10, 5
@@ -62,7 +63,8 @@ class _Clusters(NamedTuple):
     Attributes:
         visits: the starts that ended in it, or together in a worse one with no barrier between.
         depths: of the barrier before the nearest better one; NaN if γ is zero at either mean.
-        strays: how many scouts from the initial law ended alone behind a barrier.
+        strays: how many scouts from the initial law ended alone behind a barrier. Those that
+            ended far below the best are left out: they were only slow.
     """
 
     fits: Fits
@@ -182,7 +184,8 @@ def _clustered(
     leaders, visits = _group(scouts, elbos, visits)
     parents = nearest_better(scouts.mean[leaders])
     depths = dips(problem, run, scouts.mean[leaders], parents, _SEGMENT)
-    strays = ((depths > _BARRIER) & (visits == 1) & (leaders >= from_summits))[1:].sum()
+    alone = (depths > _BARRIER) & (visits == 1) & (leaders >= from_summits)
+    strays = (alone & within_reach(elbos[leaders], problem.dim))[1:].sum()
     found = _Clusters(scouts.take(leaders), elbos[leaders], visits, depths, int(strays))
     # A lone scout that straddles two modes shows no barrier, but has visited neither.
     sure = np.where(found.apart | (visits > 1), visits, 0)

@@ -43,7 +43,7 @@ Kind = Literal["diagonal", "full"]
 LARGEST_FULL_DIM = 2048
 _LARGEST_DIRECT_DIM = 64
 _PROBING_PAIRS = 16
-_FEWEST_STEPS = 12
+_FEWEST_STEPS, _MOST_TRIAL_STEPS = 12, 200
 # In nats of log Z, for the mass that a list of modes misses.
 _LEAST_LOSS, _NOTABLE_LOSS = 0.01, 0.1
 # Tempering across a gap of G nats misses log Z by about √(this × G / the fit's evaluations).
@@ -117,7 +117,11 @@ def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Automati
         share = max(left // 4, least)
         if not can_grow or left - share < least_growth(dim, full):
             share = left
-        start, share = centre if found is None else found.modes, min(share, ample_evaluations(dim))
+        start, share = centre, min(share, ample_evaluations(dim))
+        if found is not None:
+            before = run.remaining
+            start = _better_start(problem, run, found, centre, min(share // 10, share - least))
+            share -= before - run.remaining
         fits, log_masses = _fit_one(problem, run, start, full, share), np.zeros(1)
     if can_grow or len(log_masses) > 1:
         fits, log_masses = grow(problem, run, fits, log_masses, run.remaining - stop)
@@ -135,6 +139,22 @@ def log_ratios_at_draws(problem: DensityProblem, run: Run, fit: Mixture, count: 
     heights = log_weights - log_det - problem.dim * LOG_ROOT_TAU
     log_fit = logsumexp(heights[:, None] - np.sum(white**2, axis=2) / 2, axis=0)
     return evaluate(problem, run, points)[0] - log_fit
+
+
+def _better_start(
+    problem: DensityProblem, run: Run, found: Survey, centre: Fits, evaluations: int
+) -> Fits:
+    """The one mode's scout, unless a longer diagonal fit from the ``centre`` ends higher.
+
+    Scouts take few steps, so the best may lie in a funnel's neck, which a fit never leaves.
+    """
+    pairs = fewest_pairs(problem.dim, False)
+    steps = min(evaluations // (2 * pairs), _MOST_TRIAL_STEPS)
+    if steps < _FEWEST_STEPS:
+        return found.modes
+    plan = make_plan(steps - steps // 2, steps // 2, pairs, 0)
+    fits, elbo = climb(problem, run, numpy_rng(run.next_key()), centre, plan)
+    return fits if elbo[0] > found.log_masses[0] else found.modes
 
 
 def _fit_one(problem: DensityProblem, run: Run, start: Fits, full: bool, evaluations: int) -> Fits:

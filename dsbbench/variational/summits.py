@@ -35,9 +35,8 @@ class Summits(NamedTuple):
 
     @property
     def high(self) -> int:
-        """How many are high enough to matter. A lower summit can make up for it by its width."""
-        reach = LEAST_LOG_WEIGHT - self.points.shape[1] / 2
-        return int(np.sum(self.heights >= self.heights.max(initial=-np.inf) + reach))
+        """How many are high enough to matter."""
+        return int(within_reach(self.heights, self.points.shape[1]).sum())
 
     @property
     def are_countless(self) -> bool:
@@ -48,6 +47,11 @@ class Summits(NamedTuple):
     def listable(self) -> int:
         """How many are worth a Gaussian. Of countless ones, a few show how the mass is shared."""
         return min(len(self.heights), MOST_MODES // 2 if self.are_countless else MOST_MODES)
+
+
+def within_reach(heights: np.ndarray, dim: int) -> np.ndarray:
+    """Which of these logs may matter beside the highest. Width can make up for lost height."""
+    return heights >= heights.max(initial=-np.inf) + LEAST_LOG_WEIGHT - dim / 2
 
 
 def find_summits(problem: DensityProblem, run: Run, evaluations: int, glance: int) -> Summits:
