@@ -147,7 +147,7 @@ def test_log_ratios_at_draws_of_a_mixture(scale):
 
 @pytest.mark.parametrize("seed", range(100, 110))
 def test_slow_scouts_in_a_funnel_do_not_spoil_the_fit(seed):
-    """With about one seed in four, they look like a ridge or the best of them is in the neck."""
+    """Now and then they look like a ridge, or the best of them is in the neck."""
     target = dsbbench.get_target("volatility")
     problem, run = target.problem("density"), new_run(300_000, seed)
     fit = precondition.fit_mixture(problem, run, 250_000).mixture
