@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
@@ -116,12 +117,18 @@ def log_axes(axes: Axes) -> None:
         if limits[1] < least * limits[0]:
             middle = math.sqrt(limits[0] * limits[1])
             set_limits(middle / math.sqrt(least), middle * math.sqrt(least))
-    for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
-        ratio = high / low
-        steps = (1.0,) if ratio > 100 else (1.0, 3.0) if ratio > 10 else (1.0, 2.0, 5.0)
-        axis.set_major_locator(LogLocator(subs=steps if ratio > 3 else range(1, 10), numticks=6))
-        axis.set_major_formatter(FuncFormatter(lambda value, _: amount(float(f"{value:.3g}"))))
-        axis.set_minor_locator(NullLocator())
+    log_ticks(axes.xaxis)
+    log_ticks(axes.yaxis)
+
+
+def log_ticks(axis: Axis) -> None:
+    """A few plain numbers. Matplotlib's own are mathematics, which the house style turns off."""
+    low, high = axis.get_view_interval()
+    ratio = high / low
+    steps = (1.0,) if ratio > 100 else (1.0, 3.0) if ratio > 10 else (1.0, 2.0, 5.0)
+    axis.set_major_locator(LogLocator(subs=steps if ratio > 3 else range(1, 10), numticks=6))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: amount(float(f"{value:.3g}"))))
+    axis.set_minor_locator(NullLocator())
 
 
 def error_curves(boards: list[Board], *, seconds: bool, overview: bool = False) -> Figure | None:

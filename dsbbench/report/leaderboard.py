@@ -1,6 +1,6 @@
 """LEADERBOARD.md, and the same tables for export."""
 
-from dsbbench.report import coverage, scaling, tables
+from dsbbench.report import answer_figure, coverage, scaling, tables
 from dsbbench.report.answers import biases, break_even, duels, overall, prices
 from dsbbench.report.answers.findings import Findings
 from dsbbench.report.runs import grouped
@@ -15,6 +15,8 @@ def leaderboard(found: Findings, pictures: set[str]) -> str:
     parts.append("[index.html](index.html) has every metric, more plots, and a price that you set.")
     if warning := tables.hardware_warning(found.runs):
         parts.append(f"**{warning}**")
+    if answer_figure.ANSWER in pictures:
+        parts += [f"![The answer for each target]({answer_figure.ANSWER})", answer_figure.CAPTION]
     if found.overalls:
         parts += ["## Overall ranking", overall.EXPLANATION]
         parts += ["Read it with [the limits of these tables](#limits)."] * bool(found.limits)

@@ -5,7 +5,7 @@ from pathlib import Path
 from dsbbench.core.atomic_write import write_atomically
 from dsbbench.core.errors import InputError
 from dsbbench.files.results import csv_text
-from dsbbench.report import coverage, figures, scaling
+from dsbbench.report import answer_figure, coverage, figures, scaling
 from dsbbench.report.answers.findings import Findings, findings_of
 from dsbbench.report.leaderboard import OVERVIEW, exported_tables, leaderboard
 from dsbbench.report.previews import Scene, scenes_of
@@ -49,6 +49,7 @@ def _pictures(found: Findings, scenes: dict[str, Scene]) -> dict[str, bytes | No
     boards = found.boards
     with figures.house_style():
         drawn = {
+            answer_figure.ANSWER: answer_figure.answer_figure(found),
             OVERVIEW: figures.error_curves(boards, seconds=False, overview=True),
             "exports/error-vs-cost.pdf": figures.error_curves(boards, seconds=False),
             "exports/error-vs-seconds.pdf": figures.error_curves(boards, seconds=True),

@@ -130,6 +130,16 @@ def _broke_down(standing: Standing) -> bool:
     return bool(standing.entry.failed) or scored < len(standing.entry.ok)
 
 
+def dearest(duels: list[Duel]) -> list[Duel]:
+    """The duels at each target's largest budget. One in seconds counts only where no other does."""
+
+    def size(duel: Duel) -> tuple[bool, float]:
+        return duel.board.unit != "seconds", duel.board.budget
+
+    targets = grouped(duels, lambda x: (x.run, x.board.track, x.board.target))
+    return [x for own in targets.values() for x in own if size(x) == max(map(size, own))]
+
+
 def contests_of(duels: list[Duel], several: bool) -> dict[str, list[Duel]]:
     """Duels under a title for each run, track, unit, metric and family."""
     groups = grouped(duels, lambda x: (x.run, x.board.track, x.board.unit, x.metric, x.family))

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from dsbbench.report.ranking import Board
-from dsbbench.report.runs import count_of, grouped, headline
+from dsbbench.report.runs import CLASSICAL, count_of, grouped, headline
 from dsbbench.report.standings import PRACTICAL_SHARE, Standing
 from dsbbench.report.text import Table, amount, joined, number, score
 
@@ -51,6 +51,12 @@ class Race:
     def finishers(self, leniency: float = 1) -> list[Offer]:
         goal = self.goal(leniency)
         return [x for x in self.offers if x.standing.mean <= goal]
+
+    @property
+    def unmatched(self) -> bool:
+        """Whether classical methods ran, and none was as accurate. A larger budget might be."""
+        rivals = [x for x in self.offers if x.standing.entry.family in CLASSICAL]
+        return bool(rivals) and set(rivals).isdisjoint(self.finishers())
 
     def leads(self, leniency: float = 1) -> list[tuple[float, Offer]]:
         """Each run that is cheapest at some price, after the price from which it is."""
