@@ -4,24 +4,36 @@ Run it as ``python scripts/write_readme_figures.py`` whenever those tables chang
 stands between the README's two markers, and a test fails until it has been run.
 """
 
-import math
 import re
 import textwrap
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from dsbbench.report.answers.duels import tally_table
+from dsbbench.report.answers.duels import Duel, dearest, tally_table
 from dsbbench.report.answers.findings import Findings, findings_of
-from dsbbench.report.answers.overall import Overall
 from dsbbench.report.reproductions import verdicts
-from dsbbench.report.runs import DIFFUSIVE, load_run
-from dsbbench.report.text import Table, amount, counted, listed, number
+from dsbbench.report.runs import DIFFUSIVE, count_of, grouped, load_run
+from dsbbench.report.text import Table, listed, number
 
 ROOT = Path(__file__).resolve().parent.parent
 START = "<!-- scripts/write_readme_figures.py writes from here -->"
 END = "<!-- to here -->"
 _CODE = re.compile(r"\b(?:mmd|c2st|covariance_error|weighted=true)\b")
+_TALLY = (
+    'Over all budgets, the verdicts are these. "Both solved" means that both sides are as good as '
+    'the score can show. "Unresolved" means that no gap is both real and large enough to matter, '
+    "and not that the two are equal."
+)
+_CONTESTS = {
+    ("simulator", "diffusion", "c2st"): "Against ABC, diffusion",
+    ("density", "diffusion", "mmd"): "Against MCMC, SMC and importance sampling, diffusion",
+    ("density", "hybrid", "mmd"): "On the hard targets, the hybrid `ddgs-buffer`",
+}
+_CONTROLS = {
+    "ddps-gaussian": "the fitted Gaussian from which `ddps` starts",
+    "flow-is": "a normalising flow that learns from the hybrid's particles",
+}
 
 
 def with_figures(readme: str, results: Path) -> str:
@@ -33,10 +45,11 @@ def with_figures(readme: str, results: Path) -> str:
     found = findings_of([load_run(results / "standard")])
     tallies = tally_table(found.contests)
     parts = [
+        _bullets([*_verdicts(found), _controls(found), *_prices(found)]),
+        textwrap.fill(_TALLY, 100),
         Table("", tallies.header, tallies.rows).to_markdown(),
-        _bullets([*map(_ranking, found.overalls), _prices(found), *_biases(found)]),
     ]
-    if limits := [*found.limits, *_missing_targets(found)]:
+    if limits := found.limits:
         parts += [
             "**What these tables cannot support.**",
             _bullets([_CODE.sub(r"`\g<0>`", x) for x in limits]),
@@ -53,55 +66,60 @@ def _bullets(items: list[str]) -> str:
     return "\n".join(map(wrapper.fill, items))
 
 
-def _ranking(overall: Overall) -> str:
-    leaders = [
-        "`{}` with {:.1f} ({:.1f} to {:.1f})".format(
-            x.entries[0].method, x.points.mean, *x.interval
+def _named(targets: Iterable[str]) -> str:
+    return listed([f"`{target}`" for target in targets])
+
+
+def _verdicts(found: Findings) -> Iterator[str]:
+    contests = grouped(dearest(found.duels), lambda x: (x.board.track, x.family, x.metric))
+    for key, name in _CONTESTS.items():
+        duels = contests.get(key, [])
+        won, lost = ([x.board.target for x in duels if x.outcome == y] for y in ("win", "loss"))
+        yield f"**{name}** wins on {_share(won, duels)}. It loses on {_share(lost, duels)}."
+
+
+def _share(targets: list[str], duels: list[Duel]) -> str:
+    return f"{len(targets) or 'none'} of {len(duels)}" + f": {_named(targets)}" * bool(targets)
+
+
+def _prices(found: Findings) -> Iterator[str]:
+    for track, races in grouped(found.races, lambda x: x.board.track).items():
+        matched = [x for x in races if not x.unmatched]
+        prices = {
+            race.board.target: min(own)
+            for race in matched
+            if (own := [p for p, x in race.leads() if x.standing.entry.family in DIFFUSIVE])
+        }
+        always = [target for target, price in prices.items() if not price]
+        later = [f"`{x}` above {number(1e6 * price, 2)} µs" for x, price in prices.items() if price]
+        text = (
+            f"**The price of one {count_of(track).removesuffix('s')}.** On "
+            f"{len(matched) - len(prices)} of {len(races)} targets, no price makes diffusion or a "
+            "hybrid the cheapest way to the best accuracy."
         )
-        for x in overall.placings
-        if x.rank.lstrip("=") == "1"
-    ]
-    targets = counted(len({board.target for board in overall.boards}), "target")
-    return (
-        f"**{overall.track.capitalize()} track.** Over {targets}, no method is shown to beat "
-        f"{listed(leaders)}. Exact draws earn 100 points in `{overall.metric}`, and the brackets "
-        "are 95% intervals."
-    )
-
-
-def _prices(found: Findings) -> str:
-    leading, level = [], []
-    for race in found.races:
-        if any(x.standing.entry.family in DIFFUSIVE for _, x in race.leads()):
-            leading.append(f"`{race.board.target}`")
-        elif any(x.standing.entry.family in DIFFUSIVE for p, x in race.followers() if p < math.inf):
-            level.append(f"`{race.board.target}`")
-    return (
-        "**At equal accuracy,** counting both seconds and evaluations, a diffusion sampler or "
-        f"hybrid is the cheapest method at some price on {len(leading)} of {len(found.races)} "
-        + f"targets{f' ({listed(leading)})' * bool(leading)}. Where evaluations are dear, it comes "
-        + f"within 10% of the cheapest on {len(level)} more{f' ({listed(level)})' * bool(level)}."
-    )
-
-
-def _biases(found: Findings) -> Iterator[str]:
-    largest = {(x.target, x.unit): x for x in found.boards}
-    for bias in found.biases:
-        board = bias.board
-        if largest[board.target, board.unit] is board:
-            low, high = (number(abs(bias.errors[place].mean), 2) for place in (0, -1))
-            yield (
-                f"**On `{board.target}`, every method's log Z is {bias.direction},** by {low} to "
-                f"{high} nats at the largest budget, {amount(board.budget)}."
+        text += f" One of them takes the lead on {listed(later)}." * bool(later)
+        text += f" On {_named(always)}, one leads at any price." * bool(always)
+        if unmatched := len(races) - len(matched):
+            text += (
+                f" On the other {unmatched}, no classical run was as accurate, so the price at "
+                "which a longer one would catch up is not known."
             )
+        yield text
 
 
-def _missing_targets(found: Findings) -> Iterator[str]:
-    if not any("hard" in board.tags for board in found.boards):
-        yield (
-            "They were run without the suite's newer targets, most of the hard ones among them, so "
-            "they say little about the problems on which diffusion is expected to do best."
-        )
+def _controls(found: Findings) -> str:
+    """The wins that a control without any diffusion matches."""
+    text = "**Not every win is the diffusion's own.**"
+    for control, description in _CONTROLS.items():
+        level = [
+            duel.board.target
+            for duel in dearest(found.duels)
+            if duel.outcome == "win" and duel.metric == duel.board.main_error
+            for x in duel.board.standings[duel.metric]
+            if x.entry.method == control and duel.diffusion and x.as_good_as(duel.diffusion)
+        ]
+        text += f" On {_named(level)}, {description} draws as accurately." * bool(level)
+    return text
 
 
 def _sbibm(results: Path) -> str:

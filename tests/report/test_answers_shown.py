@@ -8,6 +8,7 @@ import pytest
 from browser import seen_in_browser
 from synthetic_tables import NOISE, cells, write_run
 
+from dsbbench.report.answer_figure import ANSWER
 from dsbbench.report.answers.findings import findings_of
 from dsbbench.report.leaderboard import OVERVIEW, exported_tables, leaderboard
 from dsbbench.report.pages import write_report
@@ -89,7 +90,9 @@ def test_limits_are_stated_only_where_they_hold(tmp_path):
 def test_the_committed_leaderboard_follows_from_its_tables():
     found = findings_of([load_run(STANDARD, "standard")])
     committed = (STANDARD / "LEADERBOARD.md").read_text("utf-8")
-    assert leaderboard(found, {OVERVIEW}) == committed, "run: dsbbench report results/standard"
+    assert leaderboard(found, {ANSWER, OVERVIEW}) == committed, (
+        "run: dsbbench report results/standard"
+    )
     assert all(len(row) == len(x.header) for x in exported_tables(found) for row in x.rows)
 
 

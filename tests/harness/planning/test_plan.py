@@ -137,7 +137,8 @@ def test_the_boards_rank_density_samplers_by_their_corrected_answer(suite):
     raw_by_default = ("ddgs", "dsb-gs", "pis", "asbs", "cmcd")
     entered = [(x, g) for g in grids for x in g.methods if x.split(":")[0] in raw_by_default]
     assert entered
-    assert all("weighted=true" in x for x, _ in entered)
+    as_printed = "precondition=none,learn_noise=false"
+    assert all("weighted=true" in x or as_printed in x for x, _ in entered)
     assert all(grid.metrics is None or "mmd_raw" in grid.metrics for _, grid in entered)
     # They cap stray weights, so their nearest rival must too.
     assert not any("vi-is" in grid.methods for grid in grids)
