@@ -12,8 +12,9 @@ from pathlib import Path
 
 from dsbbench.report.answers.duels import Duel, dearest, tally_table
 from dsbbench.report.answers.findings import Findings, findings_of
+from dsbbench.report.answers.prices import Race
 from dsbbench.report.reproductions import verdicts
-from dsbbench.report.runs import DIFFUSIVE, count_of, grouped, load_run
+from dsbbench.report.runs import CLASSICAL, DIFFUSIVE, count_of, grouped, load_run
 from dsbbench.report.text import Table, listed, number
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -98,13 +99,20 @@ def _prices(found: Findings) -> Iterator[str]:
             "hybrid the cheapest way to the best accuracy."
         )
         text += f" One of them takes the lead on {listed(later)}." * bool(later)
-        text += f" On {_named(always)}, one leads at any price." * bool(always)
+        if always:
+            saved = max(_seconds_saved(x) for x in matched if x.board.target in always)
+            text += f" On {_named(always)} one leads at any price, and saves up to {saved:.1f} s."
         if unmatched := len(races) - len(matched):
             text += (
                 f" On the other {unmatched}, no classical run was as accurate, so the price at "
                 "which a longer one would catch up is not known."
             )
         yield text
+
+
+def _seconds_saved(race: Race) -> float:
+    rivals = [x.seconds for x in race.finishers() if x.standing.entry.family in CLASSICAL]
+    return min(rivals) - race.leads()[0][1].seconds
 
 
 def _controls(found: Findings) -> str:
