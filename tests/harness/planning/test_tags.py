@@ -56,5 +56,5 @@ def test_hard_follows_the_measured_scores_and_the_options():
         name for grid in load_suite("hardness").grids if not grid.heavy for name in grid.targets
     ]
     assert {resolve_target(name).identity for name in light} <= set(tags.measured())
-    assert "hard" in tags_of("gmm40:variant=0,dim=50")
-    assert "hard" not in tags_of("gmm40")
+    assert "hard" in tags_of("student-mixture:variant=0,dim=50")
+    assert "hard" not in tags_of("student-mixture")
