@@ -18,7 +18,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from dsbbench.core.errors import printable
-from dsbbench.report.answers.duels import Duel
+from dsbbench.report.answers.duels import Duel, dearest
 from dsbbench.report.previews import Scene
 from dsbbench.report.ranking import Board
 from dsbbench.report.runs import count_of, grouped, headline
@@ -191,14 +191,10 @@ def _draw_line(axes: Axes, line: list[Standing], cost: str, style: dict[str, Any
 
 def draws_figure(duels: list[Duel], scenes: dict[str, Scene]) -> Figure | None:
     """The two sides of each target's dearest duel, over the reference."""
-    last = {
-        (duel.run, duel.board.track, duel.board.target, duel.family): duel
-        for duel in duels
-        if duel.metric == duel.board.main_error and duel.board.target in scenes
-    }
+    drawn = [x for x in duels if x.metric == x.board.main_error and x.board.target in scenes]
     shown = [
         (side, scenes[duel.board.target])
-        for duel in last.values()
+        for duel in dearest(drawn)
         for side in (duel.diffusion, duel.classical)
         if side and side.entry in scenes[duel.board.target].draws
     ]
