@@ -15,7 +15,7 @@ from dsbbench.report.answers.findings import Findings, findings_of
 from dsbbench.report.answers.prices import Race
 from dsbbench.report.reproductions import verdicts
 from dsbbench.report.runs import CLASSICAL, DIFFUSIVE, count_of, grouped, load_run
-from dsbbench.report.text import Table, listed, number
+from dsbbench.report.text import Table, amount, listed, number
 
 ROOT = Path(__file__).resolve().parent.parent
 START = "<!-- scripts/write_readme_figures.py writes from here -->"
@@ -57,7 +57,7 @@ def with_figures(readme: str, results: Path) -> str:
         ]
     parts += [
         "The [reproductions](docs/reports.md#reproductions) of published experiments add these.",
-        _bullets([_sbibm(results), _horizon(results)]),
+        _bullets([_sbibm(results), _g_and_k(results), _horizon(results)]),
     ]
     return "\n\n".join([before + start, *parts, end + after])
 
@@ -131,30 +131,28 @@ def _controls(found: Findings) -> str:
 
 
 def _sbibm(results: Path) -> str:
-    rows = verdicts("sbibm", results / "sbibm").query("budget == 1e4 and verdict != 'not run'")
+    rows = verdicts("sbibm", results / "sbibm")
 
     def counts(group: str, method: str) -> str:
         own = rows[(rows["group"] == group) & (rows["method"] == method)]
-        tally = Counter(own["verdict"].replace({"agrees": "level", "within noise": "level"}))
-        return listed([f"{word} on {count}" for word, count in sorted(tally.items())])
-
-    def c2st(group: str, method: str, target: str, column: str = "ours") -> str:
-        (value,) = rows.query("group == @group and method == @method and target == @target")[column]
-        return f"{value:.3f}"
+        tally = Counter(own["verdict"].replace({"agrees": "level"}))
+        return listed([f"{word} on {count}" for word, count in tally.most_common()])
 
     npe, best = "DDPS beside the published NPE", "Diffusion beside the best published method"
-    abc = "Our default SMC-ABC beside the published one", "SMC-ABC, our defaults"
-    sequential = best, "Sequential DDPS", "lotka-volterra"
     once = rows["note"].str.contains("one training").any()
     return (
-        f"**On sbibm's tasks** at 1e4 simulations, `ddps` is {counts(npe, 'DDPS')} against the "
-        f"published NPE, and {counts(best, 'DDPS')} against the best published method"
-        + ", from one training a task"
-        * bool(once)
-        + f". On `lotka-volterra`, `ddps-sequential` has a C2ST of {c2st(*sequential)} against the "
-        f"best published {c2st(*sequential, 'published')}. On `two-moons`, SMC-ABC has "
-        f"{c2st(*abc, 'two-moons')} and `ddps` {c2st(npe, 'DDPS', 'two-moons')}."
+        f"**On sbibm's ten tasks,** at three budgets each, `ddps` is {counts(npe, 'DDPS')} "
+        "against the published NPE"
+        + ", from one training each" * bool(once)
+        + f". Against the best published method at 1e4 simulations, it is {counts(best, 'DDPS')}, "
+        f"and `ddps-sequential` is {counts(best, 'Sequential DDPS')}."
     )
+
+
+def _g_and_k(results: Path) -> str:
+    rows = verdicts("g-and-k", results / "g-and-k").query("method == 'DDPS' and metric == 'c2st'")
+    scores = [f"{x.ours:.3f} at {amount(x.budget)}" for x in rows.itertuples()]
+    return f"**On `g-and-k`,** the C2ST of `ddps` is {listed(scores)}, where exact draws have 0.5."
 
 
 def _horizon(results: Path) -> str:
