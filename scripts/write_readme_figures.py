@@ -139,13 +139,11 @@ def _sbibm(results: Path) -> str:
         return listed([f"{word} on {count}" for word, count in tally.most_common()])
 
     npe, best = "DDPS beside the published NPE", "Diffusion beside the best published method"
-    once = rows["note"].str.contains("one training").any()
+    once = ", from one training each" if rows["note"].str.contains("one training").any() else ""
     return (
-        f"**On sbibm's ten tasks,** at three budgets each, `ddps` is {counts(npe, 'DDPS')} "
-        "against the published NPE"
-        + ", from one training each" * bool(once)
-        + f". Against the best published method at 1e4 simulations, it is {counts(best, 'DDPS')}, "
-        f"and `ddps-sequential` is {counts(best, 'Sequential DDPS')}."
+        f"**On sbibm's ten tasks,** at three budgets each, `ddps` is {counts(npe, 'DDPS')} against "
+        f"the published NPE{once}. Against the best published method at 1e4 simulations, it is "
+        f"{counts(best, 'DDPS')}, and `ddps-sequential` is {counts(best, 'Sequential DDPS')}."
     )
 
 
