@@ -72,12 +72,11 @@ def with_interval(metric: str, mean: float, interval: tuple[float, float] | None
 
 
 def amount(value: float) -> str:
-    """100000 as 1e5, and 1234 as it is."""
+    """100000 as 1e5, 0.0001 as 1e-4, and 1234 as it is."""
     mantissa, _, exponent = f"{value:.12e}".partition("e")
     mantissa = mantissa.rstrip("0").rstrip(".")
-    return (
-        f"{mantissa}e{int(exponent)}" if value >= 1000 and len(mantissa) <= 3 else f"{value:.12g}"
-    )
+    long = value >= 1000 or 0 < value < 0.001
+    return f"{mantissa}e{int(exponent)}" if long and len(mantissa) <= 3 else f"{value:.12g}"
 
 
 def budget_text(budget: float, unit: str) -> str:

@@ -74,6 +74,7 @@ def test_any_name_keeps_to_its_table_cell(name):
 
 def test_amounts_are_exact():
     assert [amount(x) for x in (30, 0.5, 1e5, 2.5e6, 1234)] == ["30", "0.5", "1e5", "2.5e6", "1234"]
+    assert [amount(x) for x in (0, 0.001, 1e-4, 0.000123)] == ["0", "0.001", "1e-4", "0.000123"]
 
 
 def test_folders_of_one_name_are_told_apart_and_other_hardware_is_flagged(tmp_path):
