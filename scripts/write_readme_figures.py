@@ -12,7 +12,7 @@ from pathlib import Path
 
 from dsbbench.report.answers.duels import Duel, dearest, tally_table
 from dsbbench.report.answers.findings import Findings, findings_of
-from dsbbench.report.answers.prices import Race
+from dsbbench.report.answers.prices import Race, most_telling
 from dsbbench.report.reproductions import verdicts
 from dsbbench.report.runs import CLASSICAL, DIFFUSIVE, count_of, grouped, load_run
 from dsbbench.report.text import Table, amount, listed, number
@@ -84,7 +84,7 @@ def _share(targets: list[str], duels: list[Duel]) -> str:
 
 
 def _prices(found: Findings) -> Iterator[str]:
-    for track, races in grouped(found.races, lambda x: x.board.track).items():
+    for track, races in grouped(most_telling(found.races), lambda x: x.board.track).items():
         matched = [x for x in races if not x.unmatched]
         prices = {
             race.board.target: min(own)

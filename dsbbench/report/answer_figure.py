@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from dsbbench.report.answers.duels import Duel, dearest
 from dsbbench.report.answers.findings import Findings
-from dsbbench.report.answers.prices import Race
+from dsbbench.report.answers.prices import Race, most_telling
 from dsbbench.report.figures import FAMILY_COLOURS, add_legend, label, log_ticks
 from dsbbench.report.runs import CLASSICAL, DIFFUSIVE, count_of, grouped
 from dsbbench.report.standings import Standing
@@ -97,11 +97,11 @@ def _draw_score(
 
 def _draw_prices(axes: Axes, rows: dict[_Row, list[Duel]], races: list[Race]) -> None:
     low, high = _PRICES
-    by_target = grouped(races, lambda x: x.board.target)
+    by_target = {race.board.target: race for race in most_telling(races)}
     for y, (_, target) in enumerate(rows):
         if target not in by_target:
             continue
-        race = by_target[target][0]
+        race = by_target[target]
         leads = race.leads()
         edges = [min(max(price, low), high) for price, _ in leads] + [high]
         for (start, end), (_, offer) in zip(pairwise(edges), leads, strict=True):

@@ -108,4 +108,7 @@ def run_table(runs: list[Run]) -> Table:
 def hardware_warning(runs: list[Run]) -> str:
     if len({name for run in runs for name in run.hardware}) < 2:
         return ""
-    return "These cells ran on different hardware, so their times are not comparable."
+    return (
+        "These cells ran on different hardware, so their times are not comparable. Each price is "
+        "found within one kind of hardware. Accuracy at a counted budget is compared across all."
+    )

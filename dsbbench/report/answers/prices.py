@@ -41,10 +41,13 @@ class Race:
     label: str
     offers: list[Offer]
 
+    @property
+    def best(self) -> Standing:
+        return min((x.standing for x in self.offers), key=lambda x: x.mean)
+
     def goal(self, leniency: float = 1) -> float:
         """The largest error that counts as reaching the accuracy."""
-        best = min((x.standing for x in self.offers), key=lambda x: x.mean)
-        chance = 0.5 if self.metric == "c2st" else 0.0
+        best, chance = self.best, 0.5 if self.metric == "c2st" else 0.0
         error = max(best.mean, best.ideal or 0.0) - chance
         return max(best.reach, chance + leniency * error)
 
@@ -111,10 +114,29 @@ def races_of(boards: list[Board]) -> list[Race]:
         ]
         groups = grouped(offers, lambda x: (x.standing.basis[:3], x.standing.entry.hardware))
         fields = [x for x in groups.values() if len({y.standing.entry.name(True) for y in x}) > 1]
-        for place, field in enumerate(fields, start=1):
-            apart = f"group {place}: other hardware, draws, observations or reference"
-            races.append(Race(own[0], metric, apart * (len(fields) > 1), field))
+        machines = ["; ".join(field[0].standing.entry.hardware) for field in fields]
+        for place, (field, machine) in enumerate(zip(fields, machines, strict=True), start=1):
+            label = joined(
+                f"only the runs on {machine}" * (len(set(machines)) > 1),
+                f"group {place}: other draws, observations or reference"
+                * (machines.count(machine) > 1),
+            )
+            races.append(Race(own[0], metric, label, field))
     return races
+
+
+def most_telling(races: list[Race]) -> list[Race]:
+    """One race for each target, where runs on several kinds of hardware make several.
+
+    Of those that reach the target's best accuracy, it is one in which a classical run does so too,
+    and then the one that needs the fewest evaluations, since those count alike on any hardware.
+    """
+    chosen = []
+    for own in grouped(races, lambda x: (x.board.track, x.board.target)).values():
+        best = min((x.best for x in own), key=lambda x: x.mean)
+        accurate = [x for x in own if x.best.as_good_as(best)]
+        chosen.append(min(accurate, key=lambda x: (x.unmatched, x.leads()[-1][1].count)))
+    return chosen
 
 
 def _prices_from(price: float) -> str:

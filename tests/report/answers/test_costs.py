@@ -5,7 +5,7 @@ import pytest
 from synthetic_tables import NOISE, ON_SIMULATORS, cell, cells
 
 from dsbbench.report.answers.break_even import break_even_table, break_evens_of
-from dsbbench.report.answers.prices import races_of
+from dsbbench.report.answers.prices import most_telling, races_of
 
 
 def timed(method, error, fit, sample, also=None, **columns):
@@ -49,6 +49,25 @@ def test_a_few_unspent_evaluations_or_other_hardware_take_no_lead(boards):
     assert leads(race) == [(0, "smc")]
     ((price, follower),) = race.followers()
     assert follower.seconds + price * 99_000 == pytest.approx(1.1 * (1 + price * 100_000))
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "budget", "telling"),
+    [
+        pytest.param(0.1, 0.1, 1e4, "Some CPU", id="less accurate"),
+        pytest.param(0.02, 0.1, 1e4, "Some CPU", id="no classical run is as accurate"),
+        pytest.param(0.02, 0.02, 1e6, "Some CPU", id="dearer"),
+        pytest.param(0.02, 0.02, 1e4, "Other CPU", id="thriftier"),
+    ],
+)
+def test_of_two_machines_races_the_more_telling_is_shown(boards, ours, theirs, budget, telling):
+    other = {"device_name": "Other CPU", "budget": budget}
+    rows = timed("ddgs", 0.02, 9, 1) + timed("smc", 0.02, 0, 1)
+    races = races_of(
+        boards(rows + timed("dsb-gs", ours, 9, 1, **other) + timed("nuts", theirs, 0, 1, **other))
+    )
+    assert len(races) == 2
+    assert [x.label for x in most_telling(races)] == [f"only the runs on {telling}, 1 thread"]
 
 
 def trained(raw, fit=100, draws=1.0, **columns):
