@@ -29,11 +29,11 @@ _TALLY = (
 _CONTESTS = {
     ("simulator", "diffusion", "c2st"): "Against ABC, diffusion",
     ("density", "diffusion", "mmd"): "Against MCMC, SMC and importance sampling, diffusion",
-    ("density", "hybrid", "mmd"): "On the hard targets, the hybrid `ddgs-buffer`",
+    ("density", "hybrid", "mmd"): "On the hard targets, a hybrid of diffusion and SMC",
 }
 _CONTROLS = {
-    "ddps-gaussian": "the fitted Gaussian from which `ddps` starts",
-    "flow-is": "a normalising flow that learns from the hybrid's particles",
+    ("ddps", "ddps-gaussian"): "the fitted Gaussian from which `ddps` starts",
+    ("ddgs-buffer", "flow-is"): "a normalising flow that learns from the hybrid's particles",
 }
 
 
@@ -74,9 +74,19 @@ def _named(targets: Iterable[str]) -> str:
 def _verdicts(found: Findings) -> Iterator[str]:
     contests = grouped(dearest(found.duels), lambda x: (x.board.track, x.family, x.metric))
     for key, name in _CONTESTS.items():
-        duels = contests.get(key, [])
-        won, lost = ([x.board.target for x in duels if x.outcome == y] for y in ("win", "loss"))
-        yield f"**{name}** wins on {_share(won, duels)}. It loses on {_share(lost, duels)}."
+        yield f"**{name}** {_record(contests.get(key, []))}"
+    timed = [x for x in found.duels if x.board.unit == "seconds" and x.metric == x.board.main_error]
+    for seconds, duels in grouped(timed, lambda x: x.board.budget).items():
+        plain, hybrid = ([x for x in duels if x.family == family] for family in DIFFUSIVE)
+        yield (
+            f"**Given {amount(seconds)} seconds each,** plain diffusion {_record(plain)} A hybrid "
+            f"{_record(hybrid)}"
+        )
+
+
+def _record(duels: list[Duel]) -> str:
+    won, lost = ([x.board.target for x in duels if x.outcome == y] for y in ("win", "loss"))
+    return f"wins on {_share(won, duels)}. It loses on {_share(lost, duels)}."
 
 
 def _share(targets: list[str], duels: list[Duel]) -> str:
@@ -118,13 +128,14 @@ def _seconds_saved(race: Race) -> float:
 def _controls(found: Findings) -> str:
     """The wins that a control without any diffusion matches."""
     text = "**Not every win is the diffusion's own.**"
-    for control, description in _CONTROLS.items():
+    for (sampler, control), description in _CONTROLS.items():
         level = [
             duel.board.target
             for duel in dearest(found.duels)
             if duel.outcome == "win" and duel.metric == duel.board.main_error
+            if duel.diffusion and duel.diffusion.entry.method == sampler
             for x in duel.board.standings[duel.metric]
-            if x.entry.method == control and duel.diffusion and x.as_good_as(duel.diffusion)
+            if x.entry.method == control and x.as_good_as(duel.diffusion)
         ]
         text += f" On {_named(level)}, {description} draws as accurately." * bool(level)
     return text
