@@ -101,7 +101,7 @@ def _prices(found: Findings) -> Iterator[str]:
             for race in matched
             if (own := [p for p, x in race.leads() if x.standing.entry.family in DIFFUSIVE])
         }
-        always = [target for target, price in prices.items() if not price]
+        always = [race for race in matched if prices.get(race.board.target) == 0]
         later = [f"`{x}` above {number(1e6 * price, 2)} µs" for x, price in prices.items() if price]
         text = (
             f"**The price of one {count_of(track).removesuffix('s')}.** On "
@@ -110,12 +110,16 @@ def _prices(found: Findings) -> Iterator[str]:
         )
         text += f" One of them takes the lead on {listed(later)}." * bool(later)
         if always:
-            saved = max(_seconds_saved(x) for x in matched if x.board.target in always)
-            text += f" On {_named(always)} one leads at any price, and saves up to {saved:.1f} s."
-        if unmatched := len(races) - len(matched):
+            saved = [f"{_seconds_saved(x):.2f} s on `{x.board.target}`" for x in always]
             text += (
-                f" On the other {unmatched}, no classical run was as accurate, so the price at "
-                "which a longer one would catch up is not known."
+                f" One leads at any price on {len(always)}. Against the classical runs that were "
+                f"made, it saves {listed(saved)}."
+            )
+        if unmatched := [x.board.target for x in races if x.unmatched]:
+            where = f"the other {len(unmatched)}" if unmatched[1:] else _named(unmatched)
+            text += (
+                f" On {where}, no classical run was as accurate, so the price at which a longer "
+                "one would catch up is not known."
             )
         yield text
 
