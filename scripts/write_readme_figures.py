@@ -14,7 +14,7 @@ from dsbbench.report.answers.duels import Duel, dearest, tally_table
 from dsbbench.report.answers.findings import Findings, findings_of
 from dsbbench.report.answers.prices import Race, most_telling
 from dsbbench.report.reproductions import verdicts
-from dsbbench.report.runs import CLASSICAL, DIFFUSIVE, count_of, grouped, load_run
+from dsbbench.report.runs import DIFFUSIVE, count_of, grouped, load_run
 from dsbbench.report.text import Table, amount, listed, number
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -125,7 +125,7 @@ def _prices(found: Findings) -> Iterator[str]:
 
 
 def _seconds_saved(race: Race) -> float:
-    rivals = [x.seconds for x in race.finishers() if x.standing.entry.family in CLASSICAL]
+    rivals = [x.seconds for x in race.finishers() if x.classical]
     return min(rivals) - race.leads()[0][1].seconds
 
 

@@ -26,6 +26,10 @@ class Offer:
     seconds: float
     count: float
 
+    @property
+    def classical(self) -> bool:
+        return self.standing.entry.family in CLASSICAL
+
     def name(self, several: bool) -> str:
         entry = self.standing.entry
         timed = " seconds" * (entry.unit == "seconds")
@@ -34,12 +38,16 @@ class Offer:
 
 @dataclass(frozen=True, eq=False)
 class Race:
-    """The comparable runs on one target. ``label`` tells it from others on the same target."""
+    """The comparable runs on one target. ``label`` tells it from others on the same target.
+
+    ``opposed`` says whether a classical method ran on the target, in this race or outside it.
+    """
 
     board: Board
     metric: str
     label: str
     offers: list[Offer]
+    opposed: bool
 
     @property
     def best(self) -> Standing:
@@ -57,9 +65,8 @@ class Race:
 
     @property
     def unmatched(self) -> bool:
-        """Whether classical methods ran, and none was as accurate. A larger budget might be."""
-        rivals = [x for x in self.offers if x.standing.entry.family in CLASSICAL]
-        return bool(rivals) and set(rivals).isdisjoint(self.finishers())
+        """Whether classical methods ran, and none finishes here. A larger budget might."""
+        return self.opposed and not any(x.classical for x in self.finishers())
 
     def leads(self, leniency: float = 1) -> list[tuple[float, Offer]]:
         """Each run that is cheapest at some price, after the price from which it is."""
@@ -112,6 +119,7 @@ def races_of(boards: list[Board]) -> list[Race]:
             if x.contends and (seconds := x.entry.mean("seconds")) is not None
             if (count := x.entry.mean(count_of(track))) is not None
         ]
+        opposed = any(x.classical for x in offers)
         groups = grouped(offers, lambda x: (x.standing.basis[:3], x.standing.entry.hardware))
         fields = [x for x in groups.values() if len({y.standing.entry.name(True) for y in x}) > 1]
         machines = ["; ".join(field[0].standing.entry.hardware) for field in fields]
@@ -121,7 +129,7 @@ def races_of(boards: list[Board]) -> list[Race]:
                 f"group {place}: other draws, observations or reference"
                 * (machines.count(machine) > 1),
             )
-            races.append(Race(own[0], metric, label, field))
+            races.append(Race(own[0], metric, label, field, opposed))
     return races
 
 

@@ -70,6 +70,16 @@ def test_of_two_machines_races_the_more_telling_is_shown(boards, ours, theirs, b
     assert [x.label for x in most_telling(races)] == [f"only the runs on {telling}, 1 thread"]
 
 
+def test_a_machine_that_ran_no_classical_method_does_not_settle_a_price(boards):
+    other = {"device_name": "Other CPU"}
+    unopposed = timed("ddgs", 0.02, 9, 1, **other) + timed("dsb-gs", 0.02, 20, 1, **other)
+    (alone,) = races_of(boards(unopposed))
+    assert not alone.unmatched
+    rivals = timed("smc", 0.1, 0, 1) + timed("nuts", 0.1, 0, 1)
+    (shown,) = most_telling(races_of(boards(unopposed + rivals)))
+    assert (leads(shown), shown.unmatched) == ([(0, "ddgs")], True)
+
+
 def trained(raw, fit=100, draws=1.0, **columns):
     """Its weighted answer is at the floor, and took far longer than its raw draws."""
     return timed("ddgs", 0.02, fit, 60, {"mmd_raw": raw, "draw_seconds": draws}, **columns)
