@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -88,6 +88,11 @@ class Entry:
     @cached_property
     def hardware(self) -> tuple[str, ...]:
         return tuple(sorted({_hardware_of(cell) for cell in self.ok}))
+
+    def by_hardware(self) -> dict[str, "Entry"]:
+        """The cells that ended well, as one entry for each kind of hardware."""
+        parts = grouped(self.ok, _hardware_of)
+        return {hardware: replace(self, cells=cells) for hardware, cells in parts.items()}
 
     @property
     def trouble(self) -> str:

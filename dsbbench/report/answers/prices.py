@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from dsbbench.report.ranking import Board
 from dsbbench.report.runs import CLASSICAL, count_of, grouped, headline
@@ -20,11 +21,20 @@ LENIENCIES = (1, 2, 4)
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """What one method spent, at one budget, for its score."""
+    """What one method spent, at one budget, for its score.
+
+    The seconds are those of its cells on one kind of ``hardware``; the rest is from all its cells.
+    """
 
     standing: Standing
+    hardware: str
     seconds: float
     count: float
+
+    @property
+    def setting(self) -> tuple[Any, ...]:
+        """The draws, reference and observations, which two scores must share."""
+        return self.standing.basis[:3]
 
     @property
     def classical(self) -> bool:
@@ -113,16 +123,17 @@ def races_of(boards: list[Board]) -> list[Race]:
     for (track, _), own in grouped(boards, lambda x: (x.track, x.target)).items():
         metric = headline(track, (name for board in own for name in board.standings)) or ""
         offers = [
-            Offer(x, seconds, count)
+            Offer(x, hardware, seconds, count)
             for board in own
             for x in board.standings.get(metric, ())
-            if x.contends and (seconds := x.entry.mean("seconds")) is not None
-            if (count := x.entry.mean(count_of(track))) is not None
+            if x.contends and (count := x.entry.mean(count_of(track))) is not None
+            for hardware, part in x.entry.by_hardware().items()
+            if (seconds := part.mean("seconds")) is not None
         ]
         opposed = any(x.classical for x in offers)
-        groups = grouped(offers, lambda x: (x.standing.basis[:3], x.standing.entry.hardware))
-        fields = [x for x in groups.values() if len({y.standing.entry.name(True) for y in x}) > 1]
-        machines = ["; ".join(field[0].standing.entry.hardware) for field in fields]
+        groups = grouped(offers, lambda x: (x.setting, x.hardware))
+        fields = [x for x in groups.values() if _is_a_race(x, offers)]
+        machines = [field[0].hardware for field in fields]
         for place, (field, machine) in enumerate(zip(fields, machines, strict=True), start=1):
             label = joined(
                 f"only the runs on {machine}" * (len(set(machines)) > 1),
@@ -131,6 +142,15 @@ def races_of(boards: list[Board]) -> list[Race]:
             )
             races.append(Race(own[0], metric, label, field, opposed))
     return races
+
+
+def _is_a_race(field: list[Offer], offers: list[Offer]) -> bool:
+    """Whether it has several methods, or one that is more accurate than all on other hardware."""
+    if len({x.standing.entry.name(True) for x in field}) > 1:
+        return True
+    best = min((x.standing for x in field), key=lambda x: x.mean)
+    others = [x.standing for x in offers if x not in field and x.setting == field[0].setting]
+    return bool(others) and not any(x.as_good_as(best) for x in others)
 
 
 def most_telling(races: list[Race]) -> list[Race]:

@@ -80,6 +80,23 @@ def test_a_machine_that_ran_no_classical_method_does_not_settle_a_price(boards):
     assert (leads(shown), shown.unmatched) == ([(0, "ddgs")], True)
 
 
+def test_a_method_whose_seeds_ran_on_two_machines_is_priced_on_each(boards):
+    slow = {"device_name": "Slow CPU"}
+    split = timed("ddgs", 0.02, 0, 1)[:2] + timed("ddgs", 0.02, 0, 6, **slow)[2:]
+    rivals = timed("smc", 0.02, 0, 2) + timed("nuts", 0.02, 0, 5, **slow)
+    races = races_of(boards(split + rivals))
+    assert sorted(sorted(x.seconds for x in race.offers) for race in races) == [[1, 2], [5, 6]]
+    assert {x for race in races for x in leads(race)} == {(0, "ddgs"), (0, "nuts")}
+
+
+def test_the_most_accurate_method_sets_the_goal_though_it_was_alone_on_its_machine(boards):
+    alone = timed("ddgs", 0.02, 9, 1, device_name="Other CPU")
+    assert races_of(boards(alone)) == []
+    rivals = timed("smc", 0.1, 0, 1) + timed("nuts", 0.1, 0, 1)
+    (shown,) = most_telling(races_of(boards(alone + rivals)))
+    assert (leads(shown), shown.unmatched) == ([(0, "ddgs")], True)
+
+
 def trained(raw, fit=100, draws=1.0, **columns):
     """Its weighted answer is at the floor, and took far longer than its raw draws."""
     return timed("ddgs", 0.02, fit, 60, {"mmd_raw": raw, "draw_seconds": draws}, **columns)
