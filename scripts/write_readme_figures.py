@@ -27,13 +27,14 @@ _TALLY = (
     "and not that the two are equal."
 )
 _CONTESTS = {
-    ("simulator", "diffusion", "c2st"): "Against ABC, diffusion",
-    ("density", "diffusion", "mmd"): "Against MCMC, SMC and importance sampling, diffusion",
-    ("density", "hybrid", "mmd"): "On the hard targets, a hybrid of diffusion and SMC",
+    ("simulator", "diffusion"): "Against ABC, diffusion",
+    ("density", "diffusion"): "Against MCMC, SMC and importance sampling, diffusion",
+    ("density", "hybrid"): "On the hard targets, a hybrid of diffusion and SMC",
 }
+_LEADERS_BUDGETS = ("1e7 evaluations", "30 seconds")
 _CONTROLS = {
-    ("ddps", "ddps-gaussian"): "the fitted Gaussian from which `ddps` starts",
-    ("ddgs-buffer", "flow-is"): "a normalising flow that learns from the hybrid's particles",
+    ("diffusion", "ddps-gaussian"): "the fitted Gaussian from which `ddps` starts",
+    ("hybrid", "flow-is"): "a normalising flow that learns from the hybrid's particles",
 }
 
 
@@ -72,16 +73,29 @@ def _named(targets: Iterable[str]) -> str:
 
 
 def _verdicts(found: Findings) -> Iterator[str]:
-    contests = grouped(dearest(found.duels), lambda x: (x.board.track, x.family, x.metric))
+    contests = grouped(_of_the_whole_field(found), lambda x: (x.board.track, x.family))
     for key, name in _CONTESTS.items():
         yield f"**{name}** {_record(contests.get(key, []))}"
-    timed = [x for x in found.duels if x.board.unit == "seconds" and x.metric == x.board.main_error]
-    for seconds, duels in grouped(timed, lambda x: x.board.budget).items():
+    for budget in _LEADERS_BUDGETS:
+        duels = [x for x in _of_draws(found) if _budget(x) == budget]
         plain, hybrid = ([x for x in duels if x.family == family] for family in DIFFUSIVE)
         yield (
-            f"**Given {amount(seconds)} seconds each,** plain diffusion {_record(plain)} A hybrid "
-            f"{_record(hybrid)}"
+            f"**Among each side's leaders, given {budget},** plain diffusion {_record(plain)} A "
+            f"hybrid {_record(hybrid)}"
         )
+
+
+def _of_draws(found: Findings) -> list[Duel]:
+    return [x for x in found.duels if x.metric == x.board.main_error]
+
+
+def _of_the_whole_field(found: Findings) -> list[Duel]:
+    """The duels at each target's largest budget, of those that were not kept for the leaders."""
+    return dearest([x for x in _of_draws(found) if _budget(x) not in _LEADERS_BUDGETS])
+
+
+def _budget(duel: Duel) -> str:
+    return f"{amount(duel.board.budget)} {duel.board.unit}"
 
 
 def _record(duels: list[Duel]) -> str:
@@ -132,12 +146,12 @@ def _seconds_saved(race: Race) -> float:
 def _controls(found: Findings) -> str:
     """The wins that a control without any diffusion matches."""
     text = "**Not every win is the diffusion's own.**"
-    for (sampler, control), description in _CONTROLS.items():
+    wins = [x for x in _of_the_whole_field(found) if x.outcome == "win"]
+    for (family, control), description in _CONTROLS.items():
         level = [
             duel.board.target
-            for duel in dearest(found.duels)
-            if duel.outcome == "win" and duel.metric == duel.board.main_error
-            if duel.diffusion and duel.diffusion.entry.method == sampler
+            for duel in wins
+            if duel.diffusion and duel.family == family
             for x in duel.board.standings[duel.metric]
             if x.entry.method == control and x.as_good_as(duel.diffusion)
         ]
