@@ -66,12 +66,18 @@ class Standing:
         return joined(self.note, self.entry.warning)
 
     @cached_property
+    def setting(self) -> tuple[Any, ...]:
+        """The number of draws, the reference and the observations behind the score."""
+        entry = self.entry
+        scoring = (entry.distinct("samples"), entry.distinct("reference_version"))
+        return (*scoring, tuple(sorted(entry.observations)))
+
+    @cached_property
     def basis(self) -> tuple[Any, ...]:
         """What two scores must share to be compared. Hardware comes last, and only for times."""
         entry = self.entry
         timed = entry.unit == "seconds" or SHOWN_METRICS[self.metric].kind == "time"
-        setting = (entry.distinct("samples"), entry.distinct("reference_version"))
-        return (*setting, tuple(sorted(entry.observations)), entry.hardware if timed else ())
+        return (*self.setting, entry.hardware if timed else ())
 
     @property
     def sign(self) -> int:

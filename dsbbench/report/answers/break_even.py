@@ -53,7 +53,7 @@ def break_evens_of(boards: list[Board]) -> list[BreakEven]:
     scored = [(x, b) for b in boards for x in b.standings.get(b.main_error or "", ()) if x.complete]
     fields = grouped(
         (x for x in scored if x[0].entry.sample("seconds")),
-        lambda x: (x[0].entry.run, x[1].track, x[1].target, x[0].metric, x[0].basis[:3]),
+        lambda x: (x[0].entry.run, x[1].track, x[1].target, x[0].metric, x[0].setting),
     )
     found = []
     for field in fields.values():

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from dsbbench.report.ranking import Board
 from dsbbench.report.runs import CLASSICAL, count_of, grouped, headline
@@ -30,11 +29,6 @@ class Offer:
     hardware: str
     seconds: float
     count: float
-
-    @property
-    def setting(self) -> tuple[Any, ...]:
-        """The draws, reference and observations, which two scores must share."""
-        return self.standing.basis[:3]
 
     @property
     def classical(self) -> bool:
@@ -131,7 +125,7 @@ def races_of(boards: list[Board]) -> list[Race]:
             if (seconds := part.mean("seconds")) is not None
         ]
         opposed = any(x.classical for x in offers)
-        groups = grouped(offers, lambda x: (x.setting, x.hardware))
+        groups = grouped(offers, lambda x: (x.standing.setting, x.hardware))
         fields = [x for x in groups.values() if _is_a_race(x, offers)]
         machines = [field[0].hardware for field in fields]
         for place, (field, machine) in enumerate(zip(fields, machines, strict=True), start=1):
@@ -149,7 +143,7 @@ def _is_a_race(field: list[Offer], offers: list[Offer]) -> bool:
     if len({x.standing.entry.name(True) for x in field}) > 1:
         return True
     best = min((x.standing for x in field), key=lambda x: x.mean)
-    others = [x.standing for x in offers if x not in field and x.setting == field[0].setting]
+    others = [x.standing for x in offers if x not in field and x.standing.setting == best.setting]
     return bool(others) and not any(x.as_good_as(best) for x in others)
 
 
