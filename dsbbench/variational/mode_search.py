@@ -28,6 +28,7 @@ from dsbbench.variational.summits import (
 )
 
 _STEPS, _FEWEST_FULL_STEPS, _FEWEST_STEPS = 18, 10, 5
+_FEWEST_PATIENT_STEPS, _MOST_PATIENT_STEPS = 12, 200
 _PROBING_PAIRS = 8
 _FEWEST_SCOUTS, _AMPLE_SCOUTS, _MOST_SCOUTS = 4, 32, 256
 _LARGEST_FULL_SCOUT = 64
@@ -106,11 +107,36 @@ def survey(problem: DensityProblem, run: Run, evaluations: int, reserve: int) ->
     if not (scouts.full or summits.are_countless or ridge):
         found = _correlated(problem, run, found, run.remaining - stop)
     kept = _worth_keeping(found, summits)
+    if summits.high == 1 and len(kept) > 1 and not ridge:
+        # Modes that no climb reached may only be scouts that are still on their way.
+        patient, elbo = patient_scout(problem, run, (run.remaining - stop) // 4)
+        if elbo + LEAST_LOG_WEIGHT > found.log_masses[0]:
+            return Survey(patient, np.array([elbo]), 1.0, False, scouts)
     listed = _listed_share(found, kept, summits, elbos[:count], from_afar)
     modes = found.fits.take(kept)
     if len(kept) > most_components(dim):
         modes = modes.diagonal_if_within(_NO_GAIN)
     return Survey(modes, found.log_masses[kept], listed, ridge, scouts)
+
+
+def central_start(problem: DensityProblem) -> Fits:
+    """A narrow Gaussian at the initial law's centre."""
+    return Fits(problem.initial.location[None], 0.25 * problem.initial.scale[None])
+
+
+def patient_scout(problem: DensityProblem, run: Run, evaluations: int) -> tuple[Fits, float]:
+    """A long diagonal fit from the centre, and its ELBO, which is −∞ if it cannot be paid for.
+
+    The other scouts take few steps, so in a funnel they can all end far from the mass. The best may
+    lie in the neck, which a fit never leaves.
+    """
+    start, pairs = central_start(problem), fewest_pairs(problem.dim, False)
+    steps = min(evaluations // (2 * pairs), _MOST_PATIENT_STEPS)
+    if steps < _FEWEST_PATIENT_STEPS:
+        return start, -np.inf
+    plan = make_plan(steps - steps // 2, steps // 2, pairs, 0)
+    fits, elbos = climb(problem, run, numpy_rng(run.next_key()), start, plan)
+    return fits, float(elbos[0])
 
 
 def _send_scouts(

@@ -16,7 +16,7 @@ from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import numpy_rng
 from dsbbench.variational.gaussians import LOG_ROOT_TAU, Gaussian, Mixture
 from dsbbench.variational.growth import grow, least_growth, most_components
-from dsbbench.variational.mode_search import Survey, survey
+from dsbbench.variational.mode_search import Survey, central_start, patient_scout, survey
 from dsbbench.variational.natural_gradient import (
     Fits,
     climb,
@@ -43,7 +43,7 @@ Kind = Literal["diagonal", "full"]
 LARGEST_FULL_DIM = 2048
 _LARGEST_DIRECT_DIM = 64
 _PROBING_PAIRS = 16
-_FEWEST_STEPS, _MOST_TRIAL_STEPS = 12, 200
+_FEWEST_STEPS = 12
 # In nats of log Z, for the mass that a list of modes misses.
 _LEAST_LOSS, _NOTABLE_LOSS = 0.01, 0.1
 # Tempering across a gap of G nats misses log Z by about √(this × G / the fit's evaluations).
@@ -89,7 +89,7 @@ def fit_gaussian(problem: DensityProblem, run: Run, kind: Kind, evaluations: int
         if kind == "full":
             return fit_gaussian(problem, run, "diagonal", evaluations)
         return initial_gaussian(problem)
-    start = Fits(problem.initial.location[None], 0.25 * problem.initial.scale[None])
+    start = central_start(problem)
     return _fit_one(problem, run, start, kind == "full", evaluations).gaussians()[0]
 
 
@@ -113,14 +113,14 @@ def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Automati
     if found is not None and (not unimodal or left < least):
         fits, log_masses = found.modes, found.log_masses
     else:
-        centre = Fits(problem.initial.location[None], 0.25 * problem.initial.scale[None])
         share = max(left // 4, least)
         if not can_grow or left - share < least_growth(dim, full):
             share = left
-        start, share = centre, min(share, ample_evaluations(dim))
+        start, share = central_start(problem), min(share, ample_evaluations(dim))
         if found is not None:
             before = run.remaining
-            start = _better_start(problem, run, found, centre, min(share // 10, share - least))
+            patient, elbo = patient_scout(problem, run, min(share // 10, share - least))
+            start = patient if elbo > found.log_masses[0] else found.modes
             share -= before - run.remaining
         fits, log_masses = _fit_one(problem, run, start, full, share), np.zeros(1)
     if can_grow or len(log_masses) > 1:
@@ -139,22 +139,6 @@ def log_ratios_at_draws(problem: DensityProblem, run: Run, fit: Mixture, count: 
     heights = log_weights - log_det - problem.dim * LOG_ROOT_TAU
     log_fit = logsumexp(heights[:, None] - np.sum(white**2, axis=2) / 2, axis=0)
     return evaluate(problem, run, points)[0] - log_fit
-
-
-def _better_start(
-    problem: DensityProblem, run: Run, found: Survey, centre: Fits, evaluations: int
-) -> Fits:
-    """The one mode's scout, unless a longer diagonal fit from the ``centre`` ends higher.
-
-    Scouts take few steps, so the best may lie in a funnel's neck, which a fit never leaves.
-    """
-    pairs = fewest_pairs(problem.dim, False)
-    steps = min(evaluations // (2 * pairs), _MOST_TRIAL_STEPS)
-    if steps < _FEWEST_STEPS:
-        return found.modes
-    plan = make_plan(steps - steps // 2, steps // 2, pairs, 0)
-    fits, elbo = climb(problem, run, numpy_rng(run.next_key()), centre, plan)
-    return fits if elbo[0] > found.log_masses[0] else found.modes
 
 
 def _fit_one(problem: DensityProblem, run: Run, start: Fits, full: bool, evaluations: int) -> Fits:

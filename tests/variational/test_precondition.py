@@ -12,6 +12,7 @@ import dsbbench
 from dsbbench.core.problem import DensityProblem, Law
 from dsbbench.variational import mode_search, precondition
 from dsbbench.variational.natural_gradient import Fits
+from dsbbench.variational.summits import Summits
 
 
 def test_a_full_fit_of_a_gaussian_is_exact_within_its_allowance():
@@ -153,3 +154,36 @@ def test_slow_scouts_in_a_funnel_do_not_spoil_the_fit(seed):
     fit = precondition.fit_mixture(problem, run, 250_000).mixture
     elbo = precondition.log_ratios_at_draws(problem, run, fit, 200).mean()
     assert target.reference().log_z - elbo < 5
+
+
+def _plant_scouts(monkeypatch, means, elbos):
+    """Every climb ends at the first mean, and these are the only scouts."""
+    means = np.array(means, float)
+    summits = Summits(means[:1], np.zeros(1), np.ones((1, 2)), np.array([32]))
+    scouts = Fits(means, np.full(means.shape, 0.1)).dense(), np.array(elbos, float), 1
+    monkeypatch.setattr(mode_search, "find_summits", lambda *_: summits)
+    monkeypatch.setattr(mode_search, "_send_scouts", lambda *_: scouts)
+
+
+def _with_bumps(log_height):
+    """N(0, I), and a narrow bump of this log mass at each of (8, ±8)."""
+    parts = [precondition.Gaussian.of([8.0, y], np.full(2, 0.1)) for y in (-8.0, 8.0)]
+    bumps, bulk = precondition.Mixture.of(parts), precondition.Gaussian.of(np.zeros(2), np.ones(2))
+    law = precondition.Mixture.of([bulk])
+
+    def log_density(x):
+        return jnp.logaddexp(law.log_prob(x), log_height + np.log(2) + bumps.log_prob(x))
+
+    return DensityProblem(2, log_density, Law.normal(2))
+
+
+def test_scouts_that_all_missed_the_mass_are_not_taken_for_modes(monkeypatch):
+    _plant_scouts(monkeypatch, [[8, -8], [8, 8]], [-20, -20])
+    found = mode_search.survey(_with_bumps(-20), new_run(5000), 5000, 100)
+    np.testing.assert_allclose(found.modes.mean, [[0, 0]], atol=0.1)
+
+
+def test_a_heavy_mode_that_no_climb_reached_is_kept(monkeypatch):
+    _plant_scouts(monkeypatch, [[8, -8], [8, 8]], [20, 20])
+    found = mode_search.survey(_with_bumps(20), new_run(5000), 5000, 100)
+    assert sorted(found.modes.mean[:, 1]) == [-8, 8]
