@@ -144,7 +144,7 @@ def test_the_readmes_figures_are_those_of_the_committed_tables(tmp_path):
     assert re.findall(r"(?<![\w.])\d+\.\d+", written_by_hand) == ["3.11"]
 
     results = shutil.copytree(ROOT / "results", tmp_path / "results")
-    table = pd.read_csv(results / "standard/results.csv", dtype={"cell": str})
+    table = pd.read_parquet(results / "standard/results.parquet")
     table.loc[(table["method"] == "smc") & (table["metric"] == "mmd"), "value"] *= 1.05
-    table.to_csv(results / "standard/results.csv", index=False)
+    table.to_parquet(results / "standard/results.parquet")
     assert with_figures(readme, results) != readme

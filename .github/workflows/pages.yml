@@ -25,7 +25,7 @@ jobs:
       - run: python -m pip install --constraint constraints.txt .
       - run: dsbbench report results/standard --out site
       - name: Publish the tables beside the page that is made from them
-        run: cp results/standard/{format.json,cells.csv,results.csv} site/
+        run: cp results/standard/{format.json,cells.csv,results.parquet} site/
       - uses: actions/upload-pages-artifact@v3
         with:
           path: site
