@@ -45,6 +45,7 @@ class Race:
     """The comparable runs on one target. ``label`` tells it from others on the same target.
 
     ``opposed`` says whether a classical method ran on the target, in this race or outside it.
+    ``best`` sets the accuracy: the target's best score if a run here reaches it, or else its own.
     """
 
     board: Board
@@ -52,10 +53,7 @@ class Race:
     label: str
     offers: list[Offer]
     opposed: bool
-
-    @property
-    def best(self) -> Standing:
-        return min((x.standing for x in self.offers), key=lambda x: x.mean)
+    best: Standing
 
     def goal(self, leniency: float = 1) -> float:
         """The largest error that counts as reaching the accuracy."""
@@ -125,26 +123,41 @@ def races_of(boards: list[Board]) -> list[Race]:
             if (seconds := part.mean("seconds")) is not None
         ]
         opposed = any(x.classical for x in offers)
-        groups = grouped(offers, lambda x: (x.standing.setting, x.hardware))
-        fields = [x for x in groups.values() if _is_a_race(x, offers)]
-        machines = [field[0].hardware for field in fields]
-        for place, (field, machine) in enumerate(zip(fields, machines, strict=True), start=1):
+        fields = [
+            field
+            for comparable in grouped(offers, lambda x: x.standing.setting).values()
+            for field in _fields(comparable)
+        ]
+        machines = [field[0].hardware for field, _ in fields]
+        for place, ((field, best), machine) in enumerate(zip(fields, machines, strict=True), 1):
             label = joined(
                 f"only the runs on {machine}" * (len(set(machines)) > 1),
                 f"group {place}: other draws, observations or reference"
                 * (machines.count(machine) > 1),
             )
-            races.append(Race(own[0], metric, label, field, opposed))
+            races.append(Race(own[0], metric, label, field, opposed, best))
     return races
 
 
-def _is_a_race(field: list[Offer], offers: list[Offer]) -> bool:
-    """Whether it has several methods, or one that is more accurate than all on other hardware."""
-    if len({x.standing.entry.name(True) for x in field}) > 1:
-        return True
-    best = min((x.standing for x in field), key=lambda x: x.mean)
-    others = [x.standing for x in offers if x not in field and x.standing.setting == best.setting]
-    return bool(others) and not any(x.as_good_as(best) for x in others)
+def _fields(offers: list[Offer]) -> list[tuple[list[Offer], Standing]]:
+    """The offers on each kind of hardware, with the score that sets their accuracy.
+
+    A method alone on its kind is kept only if the best accuracy would otherwise be in no race.
+    """
+    best = _most_accurate(offers)
+
+    def reaches(field: list[Offer]) -> bool:
+        return _most_accurate(field).mean <= best.reach
+
+    fields = list(grouped(offers, lambda x: x.hardware).values())
+    kept = [x for x in fields if len({offer.standing.entry.name(True) for offer in x}) > 1]
+    if len(fields) > 1 and not any(map(reaches, kept)):
+        kept = [x for x in fields if x in kept or reaches(x)]
+    return [(x, best if reaches(x) else _most_accurate(x)) for x in kept]
+
+
+def _most_accurate(offers: list[Offer]) -> Standing:
+    return min((x.standing for x in offers), key=lambda x: x.mean)
 
 
 def most_telling(races: list[Race]) -> list[Race]:

@@ -97,6 +97,23 @@ def test_the_most_accurate_method_sets_the_goal_though_it_was_alone_on_its_machi
     assert (leads(shown), shown.unmatched) == ([(0, "ddgs")], True)
 
 
+def test_two_lone_methods_that_are_equally_accurate_still_set_the_goal(boards):
+    lone = timed("ddgs", 0.05, 9, 1, device_name="One CPU")
+    lone += timed("dsb-gs", 0.05, 9, 1, device_name="Another CPU")
+    rivals = timed("smc", 0.1, 0, 1) + timed("nuts", 0.1, 0, 1)
+    (shown,) = most_telling(races_of(boards(lone + rivals)))
+    assert shown.unmatched
+
+
+def test_being_near_a_run_that_is_near_the_best_does_not_reach_the_best_accuracy(boards):
+    other = {"device_name": "Other CPU"}
+    best = timed("dsb-gs", 0.1, 9, 1, **other) + timed("pis", 0.2, 9, 1, **other)
+    near = timed("ddgs", 0.108, 9, 1) + timed("smc", 0.116, 0, 1)
+    races = races_of(boards(best + near))
+    assert [x.goal() for x in races] == pytest.approx([0.11 * NOISE.mean()] * 2)
+    assert all(x.unmatched for x in races)
+
+
 def trained(raw, fit=100, draws=1.0, **columns):
     """Its weighted answer is at the floor, and took far longer than its raw draws."""
     return timed("ddgs", 0.02, fit, 60, {"mmd_raw": raw, "draw_seconds": draws}, **columns)
