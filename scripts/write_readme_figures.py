@@ -14,7 +14,7 @@ from dsbbench.report.answers.duels import Duel, dearest, tally_table
 from dsbbench.report.answers.findings import Findings, findings_of
 from dsbbench.report.answers.prices import Race, most_telling
 from dsbbench.report.reproductions import verdicts
-from dsbbench.report.runs import DIFFUSIVE, count_of, grouped, load_run
+from dsbbench.report.runs import CLASSICAL, DIFFUSIVE, count_of, grouped, load_run
 from dsbbench.report.text import Table, amount, listed, number
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -27,11 +27,12 @@ _TALLY = (
     "and not that the two are equal."
 )
 _CONTESTS = {
-    ("simulator", "diffusion"): "Against ABC, diffusion",
+    ("simulator", "diffusion"): "Against ABC at 1e4 simulations, diffusion",
     ("density", "diffusion"): "Against MCMC, SMC and importance sampling, diffusion",
     ("density", "hybrid"): "On the hard targets, a hybrid of diffusion and SMC",
 }
 _LEADERS_BUDGETS = ("1e7 evaluations", "30 seconds")
+_LONG_BUDGET = "1e5 simulations"
 _CONTROLS = {
     ("diffusion", "ddps-gaussian"): "the fitted Gaussian from which `ddps` starts",
     ("hybrid", "flow-is"): "a normalising flow that learns from the hybrid's particles",
@@ -47,7 +48,7 @@ def with_figures(readme: str, results: Path) -> str:
     found = findings_of([load_run(results / "standard")])
     tallies = tally_table(found.contests)
     parts = [
-        _bullets([*_verdicts(found), _controls(found), *_prices(found)]),
+        _bullets([*_verdicts(found), _more_simulations(found), _controls(found), *_prices(found)]),
         textwrap.fill(_TALLY, 100),
         Table("", tallies.header, tallies.rows).to_markdown(),
     ]
@@ -85,13 +86,33 @@ def _verdicts(found: Findings) -> Iterator[str]:
         )
 
 
+def _more_simulations(found: Findings) -> str:
+    """The verdicts at the long budget, and where it lets ABC catch up with a shorter training."""
+    long = [x for x in _of_draws(found) if _budget(x) == _LONG_BUDGET]
+    short = {x.board.target: x.diffusion for x in _of_the_whole_field(found)}
+    caught = [
+        duel.board.target
+        for duel in long
+        if (trained := short[duel.board.target])
+        and any(
+            x.entry.family in CLASSICAL and x.contends and x.as_good_as(trained)
+            for x in duel.board.standings[duel.metric]
+        )
+    ]
+    return (
+        f"**Against ABC at {_LONG_BUDGET}, `ddps`** {_record(long)} With that budget, ABC draws "
+        f"as accurately as the best diffusion sampler does with 1e4 on {_share(caught, long)}."
+    )
+
+
 def _of_draws(found: Findings) -> list[Duel]:
     return [x for x in found.duels if x.metric == x.board.main_error]
 
 
 def _of_the_whole_field(found: Findings) -> list[Duel]:
-    """The duels at each target's largest budget, of those that were not kept for the leaders."""
-    return dearest([x for x in _of_draws(found) if _budget(x) not in _LEADERS_BUDGETS])
+    """The duels at each target's largest budget, of those that were not kept for a few methods."""
+    kept = (*_LEADERS_BUDGETS, _LONG_BUDGET)
+    return dearest([x for x in _of_draws(found) if _budget(x) not in kept])
 
 
 def _budget(duel: Duel) -> str:
