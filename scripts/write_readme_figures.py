@@ -32,6 +32,7 @@ _CONTESTS = {
     ("density", "hybrid"): "On the hard targets, a hybrid of diffusion and SMC",
 }
 _LEADERS_BUDGETS = ("1e7 evaluations", "30 seconds")
+_SHORT_BUDGET = "1e3 simulations"
 _LONG_BUDGET = "1e5 simulations"
 _CONTROLS = {
     ("diffusion", "ddps-gaussian"): "the fitted Gaussian from which `ddps` starts",
@@ -78,17 +79,18 @@ def _verdicts(found: Findings) -> Iterator[str]:
     for key, name in _CONTESTS.items():
         yield f"**{name}** {_record(contests.get(key, []))}"
     for budget in _LEADERS_BUDGETS:
-        duels = [x for x in _of_draws(found) if _budget(x) == budget]
+        duels = _at(budget, found)
         plain, hybrid = ([x for x in duels if x.family == family] for family in DIFFUSIVE)
         yield (
             f"**Among each side's leaders, given {budget},** plain diffusion {_record(plain)} A "
             f"hybrid {_record(hybrid)}"
         )
+    yield f"**Against ABC at {_SHORT_BUDGET}, diffusion** {_record(_at(_SHORT_BUDGET, found))}"
 
 
 def _more_simulations(found: Findings) -> str:
     """The verdicts at the long budget, and where it lets ABC catch up with a shorter training."""
-    long = [x for x in _of_draws(found) if _budget(x) == _LONG_BUDGET]
+    long = _at(_LONG_BUDGET, found)
     short = {x.board.target: x.diffusion for x in _of_the_whole_field(found)}
     caught = [
         duel.board.target
@@ -107,6 +109,10 @@ def _more_simulations(found: Findings) -> str:
 
 def _of_draws(found: Findings) -> list[Duel]:
     return [x for x in found.duels if x.metric == x.board.main_error]
+
+
+def _at(budget: str, found: Findings) -> list[Duel]:
+    return [x for x in _of_draws(found) if _budget(x) == budget]
 
 
 def _of_the_whole_field(found: Findings) -> list[Duel]:
