@@ -46,6 +46,13 @@ def build_parser() -> argparse.ArgumentParser:
     score.add_argument("file", type=Path, help="CSV, TSV, Parquet, .npy, .npz or netCDF")
     score.add_argument("-t", "--target", required=True)
     score.add_argument(
+        "--columns",
+        metavar="LIST",
+        action="append",
+        help="the parameters' columns (3,4 or 3-12 or a,b or x1=a,x2=b), "
+        "or a name for every column (weight,_,x1,x2)",
+    )
+    score.add_argument(
         "--weights", metavar="COLUMN", help="its name or number; log:COLUMN for logs; or none"
     )
     _observation_flag(score)

@@ -45,7 +45,7 @@ def score(options: Namespace) -> int:
 
     target = opened(options.target, options.precision).value
     reference = target.reference(observation_number(options.observation))
-    draws = thinned(read_draws(options.file, target.parameters, options.weights))
+    draws = thinned(read_draws(options.file, target.parameters, options.weights, options.columns))
     for note in draws.notes:
         say(note)
     scores = api.score(draws, target, options.observation)

@@ -33,14 +33,28 @@ _GETTERS = ("get_samples", "get_chain", "draws_pd", "asdict")
 _ARVIZ_COLUMN = re.compile(r"^\((?:'posterior', )?'([^']+)'(?:, .*)?\)$")
 
 
-def read_draws(path: Path | str, parameters: Sequence[str], weights: Any = None) -> Draws:
+def read_draws(
+    path: Path | str, parameters: Sequence[str], weights: Any = None, columns: Any = None
+) -> Draws:
     """The draws of ``parameters`` in a file. The notes say how its columns were matched.
 
     ``weights`` is ``COLUMN``, ``log:COLUMN``, ``none``, or an array with a weight for each row.
     """
     matcher, name = Matcher(parameters), _choice(weights).name
     table = read_table(path, lambda x: x == name or matcher.is_known(x), _wanted(matcher, weights))
+    if columns is not None:
+        table = _with_names(table, parameters, ",".join(columns).split(","))
     return _draws(table, matcher, weights)
+
+
+def _with_names(table: Table, parameters: Sequence[str], entries: list[str]) -> Table:
+    if len(entries) == len(table.names) and set(parameters) <= set(entries):
+        return replace(table, names=tuple(entries))
+    if len(entries) != len(parameters):
+        raise InputError(f"--columns must give a column for each of {listed(parameters)}")
+    picked = [table.column_named(entry, "each parameter") for entry in entries]
+    names = dict(enumerate(table.names)) | dict(zip(picked, parameters, strict=True))
+    return replace(table, names=tuple(names.values()))
 
 
 def as_draws(given: Any, parameters: Sequence[str], weights: Any = None) -> Draws:
