@@ -16,6 +16,7 @@ class Task:
     Attributes:
         requires: the packages that the method needs beyond dsbbench's own.
         work: for the replay of a time budget, the work that was recorded.
+        grid: the place of its grid in the suite. Earlier grids start first.
     """
 
     cells: tuple[Cell, ...]
@@ -28,6 +29,7 @@ class Task:
     timeout: float
     requires: tuple[str, ...]
     work: int | None = None
+    grid: int = 0
 
     def metrics_for(self, reference: Reference) -> tuple[str, ...]:
         """Those that were named, or else all that are worth their cost.
