@@ -1,6 +1,8 @@
 """The built wheel works by itself, from another folder and from a checkout."""
 
+import email
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -32,6 +34,16 @@ def test_the_wheel_is_small_whole_and_has_one_top_level_name(wheel):
         files = (x for x in (ROOT / folder).rglob("*") if x.is_file() and x.suffix != ".pyc")
         names = {path.relative_to(ROOT).as_posix().removeprefix("dsbbench/") for path in files}
         assert {f"dsbbench/{name}" for name in names} <= packed
+
+
+def test_the_wheel_declares_each_licence_of_its_data_and_holds_the_text(wheel):
+    about = next(x for x in zipfile.Path(wheel).iterdir() if x.name.endswith(".dist-info"))
+    declared = email.message_from_bytes((about / "METADATA").read_bytes())["License-Expression"]
+    rows = re.findall(r"^\| `.*\| (.+) \|$", (ROOT / "targets/data/README.md").read_text(), re.M)
+    links = [re.fullmatch(r"\[(.+)\]\((.+)\)", row) for row in rows if row != "none stated"]
+    assert all(links)
+    assert set(declared.split(" AND ")) == {link[1] for link in links}
+    assert all((about / "licenses/targets/data" / link[2]).is_file() for link in links)
 
 
 @pytest.mark.parametrize("where", ["elsewhere", "checkout"])
