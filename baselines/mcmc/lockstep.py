@@ -191,7 +191,8 @@ def _advance(
         return _Progress(
             step.state,
             where(adapt, tuner, now.tuner),
-            now.store.at[chains, now.made // now.stride].set(row),
+            # Unless told that they differ, a deterministic GPU writes the places one by one.
+            now.store.at[chains, now.made // now.stride].set(row, unique_indices=True),
             now.steps + 1,
             now.spent + step.cost,
             now.made + step.ended,

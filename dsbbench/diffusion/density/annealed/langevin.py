@@ -105,7 +105,9 @@ def knots(annealing: Annealing, params: Params) -> Knot:
     # Untrained, a typical precision grows geometrically, so that the steps are equally hard.
     slant = middles * jnp.log(annealing.curvature).mean()
     rises = jax.nn.softmax(slant + time_features(middles) @ params["rises"])
-    beta = jnp.pad(jnp.cumsum(rises), (1, 0))[index]
+    ends = jnp.pad(jnp.cumsum(rises), (1, 0))
+    # This is ends[index], without the scatter that would be in its gradient.
+    beta = jnp.hstack([ends[:-1].reshape(-1, length), ends[1:].reshape(-1, length)[:, -1:]])
     pace = jax.lax.stop_gradient(steps * rises)[np.minimum(index, steps - 1), None]
     width = (1 + jax.lax.stop_gradient(beta)[..., None] * (annealing.curvature - 1)) ** -0.5
 
