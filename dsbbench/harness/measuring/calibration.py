@@ -6,7 +6,6 @@ final, and outside its clocks and its ledger.
 
 import copy
 import json
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -23,6 +22,7 @@ from dsbbench.core.problem import SimulatorProblem
 from dsbbench.core.randomness import key_for, numpy_rng
 from dsbbench.core.weights import normalised
 from dsbbench.harness.measuring.answers import as_array, check_result
+from dsbbench.harness.measuring.clock import now
 from dsbbench.harness.measuring.pairing import track_of
 from dsbbench.harness.measuring.trial import Training, Trial
 from dsbbench.metrics.coverage import (
@@ -130,9 +130,9 @@ def _rows_of_an_answer(problem: SimulatorProblem, run: Run, training: Training) 
 def _within(seconds: float, items: Sequence[int], what: str) -> Iterator[int]:
     """The items, unless their pace shows that they would take longer. The first may compile."""
     yield items[0]
-    began = time.monotonic()
+    began = now()
     for done, item in enumerate(items[1:]):
-        spent = time.monotonic() - began
+        spent = now() - began
         # A forecast from a few moments would follow any hiccup of the machine.
         if done and spent > seconds / 20 and spent / done * len(items) > seconds:
             raise MethodFailure(f"{what} would take over {seconds:g} s; raise the timeout")

@@ -4,12 +4,12 @@ Pilot runs measure the method's speed and nothing else. The run that counts is a
 one, so its ``work`` replays it exactly on any machine.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from dsbbench.core.budget import LARGEST_BUDGET
 from dsbbench.core.errors import MethodFailure, OverBudget
+from dsbbench.harness.measuring.clock import now
 from dsbbench.harness.measuring.pairing import family_of
 from dsbbench.harness.measuring.trial import Outcome, Trial
 
@@ -34,18 +34,18 @@ def fill_time(trial: Trial, guess: int | None, on_attempt: Callable[[], None]) -
     seconds = trial.budget.amount
     tolerance = _SHORT_TOLERANCE if seconds < _SHORT_SECONDS else TOLERANCE
     least = trial.method.value.minimum_budget(trial.problem(), trial.samples)
-    work, started = guess or least, time.perf_counter()
+    work, started = guess or least, now()
     measured: dict[int, float] = {}
     best: tuple[float, int, Outcome] | None = None
     long_runs = 0
     while long_runs < _MOST_LONG_RUNS:
         on_attempt()
-        attempt_started = time.perf_counter()
+        attempt_started = now()
         try:
             outcome = trial.draw(trial.train(work))
         except MethodFailure as failure:
             # A pilot may be too short to give an answer. Only a full run's failure is the method's.
-            brief = time.perf_counter() - attempt_started < seconds / 2
+            brief = now() - attempt_started < seconds / 2
             if isinstance(failure, OverBudget) or not brief or work * 8 > LARGEST_BUDGET:
                 raise
             least = work = work * 8
@@ -74,7 +74,7 @@ def fill_time(trial: Trial, guess: int | None, on_attempt: Callable[[], None]) -
     if miss > tolerance:
         note = f"no amount of work filled the time; this run used {1 - miss:.0%} of it"
         outcome = replace(outcome, draws=replace(outcome.draws, notes=(*outcome.draws.notes, note)))
-    calibration = time.perf_counter() - started - outcome.draws.info["wall_seconds"]
+    calibration = now() - started - outcome.draws.info["wall_seconds"]
     return Filled(outcome, work, calibration)
 
 

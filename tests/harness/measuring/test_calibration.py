@@ -103,7 +103,7 @@ def test_a_broken_batch_gives_a_remark_and_no_number(answer, remark):
 
 
 def test_hopeless_work_is_given_up_early(monkeypatch):
-    monkeypatch.setattr(calibration.time, "monotonic", count().__next__)
+    monkeypatch.setattr(calibration, "now", count().__next__)
     assert list(calibration._within(300, range(200), "it")) == list(range(200))
     done = []
     with pytest.raises(MethodFailure, match="would take over 300 s"):

@@ -1,6 +1,9 @@
 """One trial: the ledger, the audit, the clocks and the checks on an answer."""
 
 import contextlib
+import importlib
+import sys
+from functools import cache
 from types import SimpleNamespace
 
 import jax
@@ -102,6 +105,46 @@ def test_compilation_is_told_apart_from_work():
     assert (first.programs, second.programs, second.compiling) == (1, 0, 0)
     assert first.compiling > 0
     assert first.working > 0
+
+
+@pytest.fixture
+def seconds(monkeypatch):
+    """A list whose sum is the time."""
+    spent = [1.0]
+    monkeypatch.setattr(
+        clock, "time", SimpleNamespace(perf_counter=lambda: sum(spent), spent=spent)
+    )
+    monkeypatch.setattr(clock, "_stops", clock._Stops())
+    return spent
+
+
+@pytest.mark.parametrize("load", [__import__, importlib.import_module])
+def test_an_import_within_a_method_is_on_no_clock(load, seconds, tmp_path, monkeypatch):
+    (tmp_path / "heavy.py").write_text(f"import {clock.__name__} as c; c.time.spent.append(100)")
+    monkeypatch.syspath_prepend(tmp_path)
+
+    class Importing(Importance):
+        def fit(self, problem, run):
+            load("heavy")
+            seconds.append(2)
+
+    info = dsbbench.sample(normal, Importing, samples=7).info
+    del sys.modules["heavy"]
+    assert (sum(seconds), info["fit_seconds"], info["wall_seconds"]) == (103, 2, 2)
+
+
+def test_a_gpu_starts_off_the_clock_even_for_a_torch_that_the_method_imports(
+    seconds, tmp_path, monkeypatch
+):
+    (tmp_path / "torch.py").write_text("class cuda: is_initialized = bool")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(sys.modules, "torch", None)
+    del sys.modules["torch"]
+    monkeypatch.setattr(clock, "platform", lambda: "gpu")
+    monkeypatch.setattr(clock, "_start_jax", cache(lambda: seconds.append(10)))
+    monkeypatch.setattr(clock, "_start_torch", cache(lambda: seconds.append(100)))
+    assert clock.timed(lambda: __import__("torch"))[1].working == 0
+    assert seconds == [1, 10, 100]
 
 
 def trial_that_takes(seconds_at, budget):
