@@ -5,11 +5,12 @@ from collections import deque
 
 from dsbbench.harness.workers.task import Task
 
-_Pair = tuple[str, str]
+# A grid's place in its suite, a target and a method.
+_Pair = tuple[int, str, str]
 
 
 class TaskQueue:
-    """Keeps a worker on one pair of target and method, and then on that target, while it can.
+    """Starts a suite's grids in their order, and within one keeps a worker to what it knows.
 
     A pair's tasks share their programs. A target's share its floors, and the programs of its fit.
     """
@@ -46,11 +47,16 @@ class TaskQueue:
             self._started.clear()
 
     def _next_pair(self, last: Task | None) -> _Pair:
-        """One of the worker's own target, or else of a target that no worker has begun."""
-        own = None if last is None else last.target.identity
-        begun = {target for target, _ in self._started}
-        return min(self._fresh, key=lambda pair: (pair[0] != own, pair[0] in begun))
+        """In the first grid with any left: the worker's own pair, its target, or a new target."""
+        own = (None, None) if last is None else _pair(last)[1:]
+        begun = {target for _, target, _ in self._started}
+
+        def rank(pair: _Pair) -> tuple[int, ...]:
+            grid, target, method = pair
+            return grid, (target, method) != own, target != own[0], target in begun
+
+        return min(self._fresh, key=rank)
 
 
 def _pair(task: Task) -> _Pair:
-    return task.target.identity, task.method.identity
+    return task.grid, task.target.identity, task.method.identity

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 from dsbbench.harness.workers.task_queue import TaskQueue
 
 
-def task(target, method, seed):
+def task(target, method, seed, grid=0):
     target, method = SimpleNamespace(identity=target), SimpleNamespace(identity=method)
-    return SimpleNamespace(target=target, method=method, seed=seed)
+    return SimpleNamespace(target=target, method=method, seed=seed, grid=grid)
 
 
 def test_workers_keep_to_their_own_targets_until_none_is_left():
@@ -19,3 +19,11 @@ def test_workers_keep_to_their_own_targets_until_none_is_left():
         taken[worker] += f"{new.target.identity}{new.method.identity}{new.seed} "
     assert taken == ["ax0 ax1 ay0 ay1 cx0 cx1 ", "bx0 bx1 by0 by1 cy0 cy1 "]
     assert queue.take(last[0]) is None
+
+
+def test_grids_start_in_their_order_though_a_later_one_has_the_workers_own_pair():
+    queue = TaskQueue([task(t, "x", 0, grid) for grid in (1, 0) for t in "abc"])
+    last, taken = None, []
+    while last := queue.take(last):
+        taken.append(f"{last.grid}{last.target.identity}")
+    assert taken == ["0a", "0b", "0c", "1c", "1a", "1b"]
