@@ -26,7 +26,7 @@ def report(monkeypatch, capsys):
 
         monkeypatch.setattr(doctor, "find_gpus", lambda: gpus)
         monkeypatch.setattr(doctor, "attempt", attempt)
-        monkeypatch.setattr(installation, "_printed_by", lambda *_: "True")
+        monkeypatch.setattr(installation, "printed_by", lambda *_: "True")
         return main(["doctor"]), " ".join(capsys.readouterr().out.split())
 
     return run

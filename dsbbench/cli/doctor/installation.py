@@ -2,7 +2,6 @@
 
 import os
 import platform
-import subprocess
 import sys
 from collections.abc import Iterator
 from importlib import metadata
@@ -12,7 +11,7 @@ from packaging.requirements import Requirement
 from dsbbench.cli.doctor.findings import Problem, anonymous
 from dsbbench.core.version import __version__
 from dsbbench.harness.storage.provenance import commit, processor_name
-from dsbbench.harness.workers.machine import core_count, memory_size
+from dsbbench.harness.workers.machine import ask_nvidia, core_count, memory_size, printed_by
 
 _PLUGINS = ("jax-cuda12-plugin", "jax-cuda13-plugin")
 _OTHER_PACKAGES = ("jaxlib", *_PLUGINS, "torch", "sbi", "arviz", "distributed")
@@ -51,9 +50,7 @@ def settings() -> dict[str, str]:
 
 
 def nvidia_devices() -> dict[str, str]:
-    """What the driver sees, whether or not JAX can use it."""
-    query = "--query-gpu=name,memory.total,driver_version"
-    listed = _printed_by("nvidia-smi", query, "--format=csv,noheader").splitlines()
+    listed = ask_nvidia("name,memory.total,driver_version")
     return {f"NVIDIA {i}": ", driver ".join(x.rsplit(", ", 1)) for i, x in enumerate(listed)}
 
 
@@ -75,7 +72,7 @@ def wrong_versions() -> Iterator[Problem]:
 
 def torch_without_gpu() -> Iterator[Problem]:
     question = "import torch; print(torch.cuda.is_available())"
-    if _version("torch") and "True" not in _printed_by(sys.executable, "-P", "-c", question):
+    if _version("torch") and "True" not in printed_by(sys.executable, "-P", "-c", question):
         yield Problem(
             "JAX can use the GPU and torch cannot, so the times of torch methods are the CPU's",
             "Install a build of torch for the same CUDA as JAX's.",
@@ -99,14 +96,4 @@ def _version(package: str) -> str:
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
-        return ""
-
-
-def _printed_by(*command: str) -> str:
-    """Nothing if the program is missing, fails or hangs."""
-    try:
-        return subprocess.check_output(
-            command, stderr=subprocess.DEVNULL, errors="replace", timeout=60
-        )
-    except (OSError, subprocess.SubprocessError):
         return ""

@@ -3,6 +3,7 @@
 import re
 import threading
 import time
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -67,12 +68,27 @@ def peak_mb() -> float:
     return _peak().read() / 2**20
 
 
-def device_peak_mb(device: Any) -> float | None:
-    """JAX's peak on a GPU plus torch's, since the process began. They have separate allocators."""
-    peak = (device.memory_stats() or {}).get("peak_bytes_in_use")
-    if peak is None:
-        return None
+def watch_device(device: Any) -> Callable[[], float | None]:
+    """A reader of JAX's peak on a GPU plus torch's, from now on. They have separate allocators.
+
+    JAX's peak cannot be reset, so it is unknown until it passes that of the process's earlier work.
+    """
+    earlier = _jax_peak(device)
+    if cuda := _torchs_cuda():
+        cuda.reset_peak_memory_stats()
+
+    def read() -> float | None:
+        peak, cuda = _jax_peak(device), _torchs_cuda()
+        in_torch = cuda.max_memory_allocated() if cuda else 0
+        return (peak + in_torch) / 2**20 if peak > earlier else None
+
+    return read
+
+
+def _jax_peak(device: Any) -> int:
+    return int((device.memory_stats() or {}).get("peak_bytes_in_use", 0))
+
+
+def _torchs_cuda() -> Any:
     torch = loaded_torch()
-    if torch is not None and torch.cuda.is_initialized():
-        peak += torch.cuda.max_memory_allocated()
-    return peak / 2**20
+    return torch.cuda if torch is not None and torch.cuda.is_initialized() else None

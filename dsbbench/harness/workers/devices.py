@@ -7,16 +7,22 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from dsbbench.core.errors import InputError
 from dsbbench.harness.fingerprints.digest import digest
 from dsbbench.harness.storage.folders import compilation_folder
 from dsbbench.harness.storage.provenance import processor_info, processor_name
-from dsbbench.harness.workers.machine import core_count
+from dsbbench.harness.workers.machine import core_count, workers_per_gpu
 
 DEVICES = ("auto", "cpu", "gpu")
 PRECISIONS = ("auto", "float32", "float64")
 # XLA sizes its pool by PJRT_NPROC; the others are for the BLAS under NumPy and torch.
 _THREAD_VARIABLES = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# XLA's flags for each device, which hold unless the user's XLA_FLAGS name them.
+_XLA_FLAGS = {
+    # It compiles an eighth sooner than the default level, and runs as fast.
+    "cpu": {"--xla_backend_optimization_level": "1"},
+    # Tuning would run kernels while another worker is timed. Untuned products are left to cuBLAS.
+    "gpu": {"--xla_gpu_autotune_level": "0", "--xla_gpu_enable_triton_gemm": "false"},
+}
 
 
 @dataclass(frozen=True)
@@ -30,19 +36,26 @@ class Hardware:
     threads: int = 1
     precision: str = "auto"
 
+    @property
+    def cores(self) -> int:
+        """A GPU's worker has one more, for the threads of the driver."""
+        return self.threads + (self.device == "gpu")
+
 
 @dataclass(frozen=True)
 class Seat:
     """One worker's place.
 
     Attributes:
-        index: its number, which picks its device where a process sees several.
+        index: the number of its device. Seats with the same one share that device.
         gpu: its entry of CUDA_VISIBLE_DEVICES; None leaves the variable as it is.
+        turn: the lock by which it takes turns on a shared device.
     """
 
     hardware: Hardware
     index: int = 0
     gpu: str | None = None
+    turn: Path | None = None
 
     def environment(self) -> dict[str, str]:
         """The variables that its process starts with."""
@@ -50,20 +63,17 @@ class Seat:
         variables = dict.fromkeys(_THREAD_VARIABLES, str(hardware.threads))
         variables["JAX_ENABLE_X64"] = str(hardware.precision == "float64")
         flags = os.environ.get("XLA_FLAGS", "")
+        for name, value in _XLA_FLAGS[hardware.device].items():
+            if name not in flags:
+                flags += f" {name}={value}"
         if hardware.device == "cpu":
             variables |= {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
-            # It compiles an eighth sooner than the default level, and runs as fast.
-            if "--xla_backend_optimization_level" not in flags:
-                flags += " --xla_backend_optimization_level=1"
         else:
             # Host callbacks need the CPU platform too.
             variables["JAX_PLATFORMS"] = "cuda,cpu"
             # Otherwise products keep 10 bits of their factors, even in a model's own derivative
             # rule, which JAX traces outside the target's setting.
             variables["JAX_DEFAULT_MATMUL_PRECISION"] = "highest"
-            # Otherwise atomic sums and kernels chosen by timing make a replay differ.
-            if "--xla_gpu_deterministic_ops" not in flags:
-                flags += " --xla_gpu_deterministic_ops=true"
         if self.gpu is not None:
             variables["CUDA_VISIBLE_DEVICES"] = self.gpu
         if hardware.threads == 1:
@@ -106,9 +116,9 @@ def _writable(folder: Path) -> bool:
 
 
 def seats_for(hardware: Hardware, jobs: int | None, gpus: tuple[str, ...]) -> list[Seat]:
-    """One seat per job: by default one per GPU, or one per physical core's worth of threads."""
+    """One seat per job: by default as many as the cores allow, and on GPUs their memory too."""
+    cores_allow = core_count() // hardware.cores
     if hardware.device == "cpu":
-        return [Seat(hardware, i) for i in range(jobs or max(1, core_count() // hardware.threads))]
-    if jobs is not None and jobs > len(gpus):
-        raise InputError(f"{jobs} jobs need a GPU each, and there are {len(gpus)}")
-    return [Seat(hardware, i, gpu) for i, gpu in enumerate(gpus[:jobs])]
+        return [Seat(hardware, i) for i in range(jobs or max(1, cores_allow))]
+    jobs = jobs or len(gpus) * max(1, min(cores_allow // len(gpus), workers_per_gpu(len(gpus))))
+    return [Seat(hardware, i % len(gpus), gpus[i % len(gpus)]) for i in range(jobs)]

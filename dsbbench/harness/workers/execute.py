@@ -25,6 +25,7 @@ from dsbbench.harness.storage.provenance import processor_name, without_folders
 from dsbbench.harness.workers.devices import Seat
 from dsbbench.harness.workers.parcel import Parcel
 from dsbbench.harness.workers.task import Task
+from dsbbench.harness.workers.turns import taking_turns
 from dsbbench.registry import Entry
 
 
@@ -32,7 +33,9 @@ class Executor:
     """Runs tasks on one device, keeping what makes the next task cheaper."""
 
     def __init__(self, seat: Seat, announce: Callable[[str], None]) -> None:
-        devices = jax.devices(seat.hardware.device)
+        self._turn = partial(taking_turns, seat.turn, announce)
+        with self._turn():
+            devices = jax.devices(seat.hardware.device)
         self._device = devices[seat.index % len(devices)]
         jax.config.update("jax_default_device", self._device)
         on_cpu = seat.hardware.device == "cpu"
@@ -53,12 +56,14 @@ class Executor:
 
     def _run(self, task: Task, stack: ExitStack) -> Iterator[Record]:
         memory.reset_peak()
+        device_peak_mb = memory.watch_device(self._device)
         try:
-            target, method = self._open(task.target), self._open(task.method)
-            stack.enter_context(target.value.computing())
-            first = task.cells[0].observation
-            trial = Trial(target, method, first, task.budget, task.seed, task.samples)
-            training, ready, columns = self._train(task, trial)
+            with self._turn():
+                target, method = self._open(task.target), self._open(task.method)
+                stack.enter_context(target.value.computing())
+                first = task.cells[0].observation
+                trial = Trial(target, method, first, task.budget, task.seed, task.samples)
+                training, ready, columns = self._train(task, trial)
         except (Exception, SystemExit) as error:
             yield from (self._failure(cell, error) for cell in task.cells)
             return
@@ -69,8 +74,10 @@ class Executor:
                 self._announce("sample")
                 memory.reset_peak()
                 trial = replace(trial, observation=cell.observation)
-                outcome = ready or trial.draw(training)
+                with self._turn():
+                    outcome = ready or trial.draw(training)
                 peak = max(training_peak, memory.peak_mb())
+                columns["device_memory_mb"] = device_peak_mb()
                 self._announce("score")
                 record = self._scored(task, cell, trial, outcome, columns, calibrate)
                 record.metrics["peak_memory_mb"] = peak
@@ -106,10 +113,15 @@ class Executor:
         calibrate: Callable[[], Calibration],
     ) -> Record:
         draws, reference = outcome.draws, trial.target.value.reference(cell.observation)
-        device_memory = memory.device_peak_mb(self._device)
         wanted = task.metrics_for(reference)
-        bound, remarks = eubo_of(trial, outcome.training) if "eubo" in wanted else ({}, [])
-        calibration = calibrate() if "coverage_error" in wanted else Calibration()
+        with self._turn():
+            bound, remarks = eubo_of(trial, outcome.training) if "eubo" in wanted else ({}, [])
+            calibration = calibrate() if "coverage_error" in wanted else Calibration()
+        # A reference may make its draws in JAX, and the device is now another worker's.
+        with jax.default_device(jax.devices("cpu")[0]):
+            floors = floors_of(reference, task.samples, wanted)
+            metrics = scores_of(draws, reference, wanted) | draws.info | bound | calibration.metrics
+            previews = previews_of(draws, reference) if task.seed == 0 else {}
         remarks += calibration.remarks
         record = cell.ended(
             "ok",
@@ -119,14 +131,11 @@ class Executor:
             moments=moments_of(draws),
             preview_axes=json.dumps(reference.features.labels(draws.parameters)),
             compile_cache=_cache_state(outcome),
-            device_memory_mb=device_memory,
             **self._columns,
             **columns,
-            **floors_of(reference, task.samples, wanted),
+            **floors,
             **calibration.columns,
         )
-        metrics = scores_of(draws, reference, wanted) | draws.info | bound | calibration.metrics
-        previews = previews_of(draws, reference) if task.seed == 0 else {}
         return replace(record, metrics=metrics, previews=previews)
 
     def _failure(self, cell: Cell, error: BaseException) -> Record:

@@ -1,10 +1,13 @@
 """Running tasks on this machine, one supervised process per seat."""
 
+import tempfile
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import replace
+from pathlib import Path
 
 from dsbbench.harness.storage.cell import Record
 from dsbbench.harness.storage.store import Store
@@ -24,7 +27,8 @@ def run_locally(
     """Pass each cell's record to ``finish``, from any thread, as the cell ends."""
     queue, stopping = TaskQueue(tasks), threading.Event()
     limit = memory_limit or default_memory_limit(len(seats))
-    supervisors = [Supervisor(seat, limit) for seat in seats[: len(tasks)]]
+    locks = tempfile.TemporaryDirectory(prefix="dsbbench-")
+    supervisors = [Supervisor(x, limit) for x in _with_turns(seats[: len(tasks)], locks.name)]
 
     def run_unless_claimed(supervisor: Supervisor, task: Task) -> bool:
         with store.claim(task.cells[0].id) as ours:
@@ -49,7 +53,7 @@ def run_locally(
                 time.sleep(0.2)
         supervisor.close(patience=2)
 
-    with ThreadPoolExecutor(max(len(supervisors), 1)) as threads:
+    with locks, ThreadPoolExecutor(max(len(supervisors), 1)) as threads:
         try:
             jobs = {threads.submit(work, supervisor) for supervisor in supervisors}
             while jobs:
@@ -62,3 +66,12 @@ def run_locally(
             queue.clear()
             for supervisor in supervisors:
                 supervisor.close()
+
+
+def _with_turns(seats: list[Seat], folder: str) -> list[Seat]:
+    """Seats that share a device get a lock for it."""
+    sharers = Counter(seat.index for seat in seats)
+    return [
+        replace(seat, turn=Path(folder, f"{seat.index}.lock")) if sharers[seat.index] > 1 else seat
+        for seat in seats
+    ]

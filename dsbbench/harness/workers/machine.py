@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import re
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -11,6 +13,8 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _ALL_GROUPS = Path("/sys/fs/cgroup")
+# Of a GPU's memory, and of the host's, for each of the workers that share it.
+_GPU_WORKER_BYTES = 8 * 2**30
 _held_cores: list[BaseFileLock] = []
 
 
@@ -33,6 +37,30 @@ def core_count() -> int:
             # Rounded down: a worker that is throttled reports too long a time.
             limits.append(max(1, share[0] // share[1]))
     return min(limits)
+
+
+def workers_per_gpu(gpus: int) -> int:
+    """How many there is memory for. A GPU that is exclusive or partitioned is not shared."""
+    rooms = [memory_size() // gpus]
+    for line in ask_nvidia("memory.free,compute_mode,mig.mode.current") or [""]:
+        free = re.fullmatch(r"(\d+) MiB, Default, (?:Disabled|\[N/A\])", line)
+        rooms.append(int(free[1]) * 2**20 if free else 0)
+    return max(1, min(rooms) // _GPU_WORKER_BYTES)
+
+
+def ask_nvidia(fields: str) -> list[str]:
+    """A line for each GPU that the driver sees, whether or not JAX can use it."""
+    return printed_by("nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader").splitlines()
+
+
+def printed_by(*command: str) -> str:
+    """Nothing if the program is missing, fails or hangs."""
+    try:
+        return subprocess.check_output(
+            command, stderr=subprocess.DEVNULL, errors="replace", timeout=60
+        )
+    except (OSError, subprocess.SubprocessError):
+        return ""
 
 
 def claim_cores(count: int) -> None:

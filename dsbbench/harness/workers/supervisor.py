@@ -1,6 +1,7 @@
 """One worker process, watched: a hang, a crash or a swelling costs one cell, with its reason."""
 
 import contextlib
+import math
 import os
 import pickle
 import queue
@@ -24,7 +25,8 @@ _POLL_SECONDS = 0.1
 # Starting and scoring are off the cell's clock, yet they may not hang for ever.
 _OFF_CLOCK_SECONDS = 1800
 # Compiled programs pile up in a long-lived process, so it is replaced once it is this large.
-_RECYCLE_BYTES = 1200 * 2**20
+# CUDA's libraries alone make a GPU's worker larger than a CPU's may be.
+_RECYCLE_BYTES = {"cpu": 1200 * 2**20, "gpu": 6 * 2**30}
 _ON_WINDOWS = sys.platform == "win32"
 
 
@@ -69,9 +71,8 @@ class Supervisor:
                 lost_cells = 1 if self.phase in ("sample", "score") else len(waiting)
                 for _ in range(lost_cells):
                     yield waiting.pop(0).ended(*lost.args)
-        # A GPU's peak memory cannot be reset, so there each task gets a new process.
-        large = self._resident() > min(_RECYCLE_BYTES, self._memory_limit / 2)
-        if large or self._seat.hardware.device == "gpu":
+        largest = min(_RECYCLE_BYTES[self._seat.hardware.device], self._memory_limit / 2)
+        if self._resident() > largest:
             self._stop(patience=2)
 
     def close(self, patience: float = 0) -> None:
@@ -91,6 +92,12 @@ class Supervisor:
                 event = self._next_event(began + limit - used, limit)
                 if isinstance(event, Record):
                     break
+                if event == "wait":
+                    # Another worker has the device, and its own limit bounds the wait.
+                    waiting_since = time.monotonic()
+                    self._next_event(math.inf, limit)
+                    began += time.monotonic() - waiting_since
+                    continue
                 if self.phase == "fit":
                     spent_fitting = time.monotonic() - began
                 self.phase, began = event, time.monotonic()

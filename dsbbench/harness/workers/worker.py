@@ -1,6 +1,6 @@
 """A worker process: it reads tasks from its input and writes events to its output.
 
-An event is the name of the phase that is starting, or a cell's record.
+An event is a cell's record, the name of the phase that is starting, or "wait" and then "resume".
 """
 
 import ctypes
@@ -33,7 +33,7 @@ def main() -> None:
 
     seat = pickle.load(tasks)
     # Before JAX starts its threads, which inherit the cores.
-    claim_cores(seat.hardware.threads)
+    claim_cores(seat.hardware.cores)
     dispatch_inline()
     discard_damaged_entries()
     from dsbbench.harness.workers.execute import Executor

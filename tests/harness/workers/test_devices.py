@@ -12,20 +12,38 @@ from toys import PLUGIN
 import dsbbench
 from dsbbench.files.results import read_tables
 from dsbbench.harness.measuring import memory
-from dsbbench.harness.workers import gpus
+from dsbbench.harness.workers import devices, gpus
+from dsbbench.harness.workers import machine as machine_module
 from dsbbench.harness.workers.devices import Hardware, Seat, seats_for
 from dsbbench.harness.workers.gpus import Gpus, choose_device, find_gpus
 
 needs_gpu = pytest.mark.skipif(not find_gpus().names, reason="no GPU")
 
 
-def test_each_gpu_gets_one_worker_that_sees_it_alone():
+@pytest.mark.parametrize(
+    ("cores", "host_gb", "driver_says", "each"),
+    [
+        (16, 128, "81000 MiB, Default, Disabled", 4),
+        (64, 512, "81000 MiB, Default, Disabled", 9),
+        (64, 32, "81000 MiB, Default, Disabled", 2),
+        (16, 128, "81000 MiB, Default, [N/A]\n17000 MiB, Default, [N/A]", 2),
+        (1, 128, "81000 MiB, Default, Disabled", 1),
+        (16, 128, "81000 MiB, Exclusive_Process, Disabled", 1),
+        (16, 128, "81000 MiB, Default, Enabled", 1),
+        (16, 128, "", 1),
+    ],
+)
+def test_each_gpu_gets_the_workers_that_fit_and_they_see_it_alone(
+    cores, host_gb, driver_says, each, monkeypatch
+):
+    monkeypatch.setattr(devices, "core_count", lambda: cores)
+    monkeypatch.setattr(machine_module, "memory_size", lambda: host_gb * 2**30)
+    monkeypatch.setattr(machine_module, "printed_by", lambda *_: driver_says)
     seats = seats_for(Hardware("gpu"), None, ("2", "GPU-5f"))
     environments = [seat.environment() for seat in seats]
-    assert [each["CUDA_VISIBLE_DEVICES"] for each in environments] == ["2", "GPU-5f"]
-    assert {each["XLA_PYTHON_CLIENT_PREALLOCATE"] for each in environments} == {"false"}
-    with pytest.raises(dsbbench.InputError, match="3 jobs need a GPU each"):
-        seats_for(Hardware("gpu"), 3, ("0", "1"))
+    assert [x["CUDA_VISIBLE_DEVICES"] for x in environments] == each * ["2", "GPU-5f"]
+    assert {x["XLA_PYTHON_CLIENT_PREALLOCATE"] for x in environments} == {"false"}
+    assert [seat.index for seat in seats_for(Hardware("gpu"), 3, ("2", "5"))] == [0, 1, 0]
 
 
 @pytest.mark.skipif(bool(find_gpus().names), reason="a GPU is present")
@@ -34,12 +52,16 @@ def test_a_missing_gpu_is_an_error():
         dsbbench.run(targets=["funnel"], methods=["prior"], device="gpu")
 
 
-def test_a_gpu_worker_is_deterministic_unless_the_user_says_otherwise(monkeypatch):
+def test_a_gpu_worker_pays_for_determinism_or_tuning_only_if_the_user_says_so(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
-    assert "--xla_gpu_deterministic_ops=true" in Seat(Hardware("gpu")).environment()["XLA_FLAGS"]
+    flags = Seat(Hardware("gpu")).environment()["XLA_FLAGS"]
+    assert "deterministic" not in flags
+    assert "autotune_level=0" in flags
     assert "gpu" not in Seat(Hardware("cpu")).environment()["XLA_FLAGS"]
-    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_deterministic_ops=false")
-    assert "ops=true" not in Seat(Hardware("gpu")).environment()["XLA_FLAGS"]
+    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_deterministic_ops=true --xla_gpu_autotune_level=4")
+    flags = Seat(Hardware("gpu")).environment()["XLA_FLAGS"]
+    assert "ops=true" in flags
+    assert "autotune_level=0" not in flags
 
 
 def test_jax_takes_a_gpu_workers_settings_and_keeps_full_precision_in_a_custom_rule():
@@ -109,14 +131,21 @@ def test_only_a_machine_with_no_sign_of_a_gpu_has_no_fault(machine, monkeypatch)
     assert find_gpus.__wrapped__() == Gpus()
 
 
-def test_device_memory_adds_torchs_peak_to_jaxs(monkeypatch):
-    cuda = SimpleNamespace(is_initialized=lambda: True, max_memory_allocated=lambda: 5 * 2**20)
+def test_device_memory_adds_torchs_peak_to_jaxs_and_is_never_an_earlier_fits(monkeypatch):
+    peaks = {"jax": 0, "torch": 9 * 2**20}
+    cuda = SimpleNamespace(
+        is_initialized=lambda: True,
+        max_memory_allocated=lambda: peaks["torch"],
+        reset_peak_memory_stats=lambda: peaks.update(torch=0),
+    )
     monkeypatch.setitem(sys.modules, "torch", SimpleNamespace(cuda=cuda))
-    gpu = SimpleNamespace(memory_stats=lambda: {"peak_bytes_in_use": 2 * 2**20})
-    assert memory.device_peak_mb(gpu) == 7
-    assert memory.device_peak_mb(jax.devices("cpu")[0]) is None
-    cuda.is_initialized = lambda: False
-    assert memory.device_peak_mb(gpu) == 2
+    gpu = SimpleNamespace(memory_stats=lambda: {"peak_bytes_in_use": peaks["jax"]})
+    first = memory.watch_device(gpu)
+    peaks["jax"] += 2 * 2**20
+    peaks["torch"] += 5 * 2**20
+    assert first() == 7
+    assert memory.watch_device(gpu)() is None
+    assert memory.watch_device(jax.devices("cpu")[0])() is None
 
 
 def test_a_compiled_program_that_was_cut_short_is_replaced(tmp_path):
@@ -165,7 +194,7 @@ def test_workers_compute_on_their_own_device_at_the_precision_asked(tmp_path, mo
 @needs_gpu
 def test_both_families_run_on_a_gpu(tmp_path):
     grid = {"targets": ["ionosphere"], "methods": ["ddgs", "smc"], "budgets": [1e7], "seeds": 1}
-    table = dsbbench.run(**grid, device="gpu", out=tmp_path)
+    table = dsbbench.run(**grid, device="gpu", jobs=2, out=tmp_path)
     cells = read_tables(tmp_path).cells
     assert set(cells["device"]) == {"gpu"}
     assert (cells["device_memory_mb"] > 0).all()
