@@ -111,6 +111,15 @@ class NPE(_Entrant):
 class NPSE(_Entrant):
     """sbi's neural posterior score estimation, with its default network, SDE and sampler."""
 
+    # This is sbi's own rule for a noisy loss. The sd is that of the last 2 × patience epochs.
+    patience: Annotated[
+        int,
+        Option(
+            "Stop after this many epochs in a row with a validation loss 2 sd above the best.",
+            at_least=1,
+        ),
+    ] = 20
+
     def _trainer(self, view: Any, z: Any, valid: Any, network: Settings, settings: Settings) -> Any:
         from sbi import inference
         from sbi.neural_nets import VEScoreConfig
