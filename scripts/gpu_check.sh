@@ -52,7 +52,11 @@ step() {
 # The given Python may be a virtual environment itself, which --system-site-packages would miss.
 "$python" -m venv --without-pip "$work/env"
 packages=$("$work/env/bin/python" -c 'import site; print(site.getsitepackages()[0])')
-"$python" -P -c 'import sys; print(*sys.path, sep="\n")' >"$packages/machine.pth"
+"$python" -P - >"$packages/machine.pth" <<'END'
+import sys
+
+print(*(folder for folder in sys.path if folder.endswith("-packages")), sep="\n")
+END
 step install 120 "$work/env/bin/python" -P -m pip install --quiet --no-index \
   --find-links "$wheels" --editable "$checkout"
 
