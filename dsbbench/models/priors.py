@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -17,9 +18,10 @@ from dsbbench.core.bijections import bounds_of
 from dsbbench.core.errors import InputError, one_line
 from dsbbench.core.parameter_names import entry_names
 from dsbbench.core.problem import Law
-from dsbbench.core.support import Box, Support
-from dsbbench.models.law_recipes import DISCRETE, base_constraint, box_of
+from dsbbench.core.support import Box, Support, as_support
+from dsbbench.models.law_recipes import DISCRETE, base_constraint, box_of, for_one_use
 from dsbbench.models.layouts import Layout
+from dsbbench.models.mended_laws import mended
 from dsbbench.models.scipy_laws import from_scipy_law, is_scipy_law
 from dsbbench.models.sites import Sites, wrapped_laws
 from dsbbench.models.torch_laws import from_torch_law, is_torch_law
@@ -35,11 +37,13 @@ class Prior:
     """A prior in the one form that targets use.
 
     Attributes:
+        label: what errors call it.
         distribution: it has NumPyro's ``shape``, ``support``, ``sample`` and ``log_prob``.
         layout: its parts, as the user wrote them.
         names: each coordinate's, if the user named the parts.
     """
 
+    label: str
     distribution: Any
     layout: Layout
     names: tuple[str, ...] | None = None
@@ -49,6 +53,34 @@ class Prior:
         if isinstance(support, Sites) and support is self.distribution.support:
             return support.prior()
         return Law.of(self.distribution, support)
+
+    def parts(self, key: Array) -> dict[str, Any]:
+        """Its NumPyro laws, by what errors call them."""
+        if not isinstance(self.distribution, Joint):
+            return {self.label: self.distribution}
+        laws = self.distribution.sites.laws(key)
+        # The sites of a list or a dict are named by their whole labels.
+        return {
+            x if x.startswith(self.label) else f"{self.label}: site {x!r}": laws[x] for x in laws
+        }
+
+    def spills_from(self, support: Support) -> bool:
+        """Whether a share of its draws that matters lies outside ``support``."""
+        own = self._box()
+        if own is None or not isinstance(support, Box) or _holds(support, own):
+            return False
+        x = for_one_use(lambda: self.distribution.sample(jax.random.key(0), (1000,)))()
+        x = np.reshape(x, (1000, -1))
+        return bool(np.any((x < support.lower) | (x > support.upper)))
+
+    def misses(self, support: Support) -> bool:
+        """Whether part of ``support`` lies beyond its own bounds."""
+        own = self._box()
+        return own is not None and isinstance(support, Box) and not _holds(own, support)
+
+    def _box(self) -> Box | None:
+        own = as_support(self.distribution.support, self.layout.size)
+        return own if isinstance(own, Box) else None
 
     def parameters(self, label: str, given: Sequence[str] | None) -> Sequence[str] | None:
         """The names that are given, else the prior's own."""
@@ -87,10 +119,10 @@ def as_prior(label: str, given: Any) -> Prior:
         layout, names = _gather(label, "", given, laws)
         built = [each() for each in laws.values()]
         if _is_numpyro_law(given) and _needs_no_reshaping(given):
-            return Prior(given, layout)
+            return Prior(label, built[0], layout)
         sites = Sites(partial(_independent, laws))
         joint = Joint(sites, _joint_box(built) or sites)
-        return Prior(joint, layout, tuple(names) if layout.named else None)
+        return Prior(label, joint, layout, tuple(names) if layout.named else None)
     except InputError as error:
         if str(error).startswith(label):
             raise
@@ -124,7 +156,7 @@ def _of_model(label: str, model: Callable[..., Any]) -> Prior:
     if sites.improper:
         raise InputError(f"{label}: site {sites.improper[0]!r} {_IMPROPER}")
     layout = Layout(parts={name: Layout(shape) for name, shape in sites.shapes.items()}, named=True)
-    return Prior(Joint(sites, sites), layout, sites.names)
+    return Prior(label, Joint(sites, sites), layout, sites.names)
 
 
 def _gather(
@@ -161,7 +193,7 @@ def _recipe(given: Any) -> Callable[[], Any]:
     if is_torch_law(given):
         return from_torch_law(given)
     if _is_numpyro_law(given):
-        return partial(_itself, given)
+        return partial(mended, given)
     raise InputError(f"must be {_FORMS}, not {repr(given)[:70]}")
 
 
@@ -200,8 +232,8 @@ def _joint_box(laws: list[Any]) -> Box | None:
     return Box(lower, upper, len(lower))
 
 
-def _itself(law: Any) -> Any:
-    return law
+def _holds(outer: Box, inner: Box) -> bool:
+    return bool(np.all((outer.lower <= inner.lower) & (inner.upper <= outer.upper)))
 
 
 def _independent(laws: dict[str, Callable[[], Any]]) -> None:

@@ -1,6 +1,7 @@
 """SciPy's distributions as NumPyro's, which JAX can compile and differentiate."""
 
 import copyreg
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,8 +16,10 @@ from numpyro.distributions import transforms
 from scipy import special
 
 from dsbbench.core.errors import InputError
+from dsbbench.core.precision import current_precision
 from dsbbench.core.tensors import as_array
-from dsbbench.models.law_recipes import DISCRETE, Mapped, Recipe, between
+from dsbbench.models.law_recipes import DISCRETE, Mapped, Recipe, between, verified
+from dsbbench.models.mended_laws import CutNormal
 
 
 def is_scipy_law(given: Any) -> bool:
@@ -24,10 +27,9 @@ def is_scipy_law(given: Any) -> bool:
     return any(name.startswith("scipy.stats") for name in kinds)
 
 
-def _truncated_normal(a: Any, b: Any) -> Any:
-    low, high = (each if np.isfinite(each).any() else None for each in (a, b))
-    return dist.TruncatedNormal(low=low, high=high)
-
+# A translation must keep the log density out to a tail of 1e-12, given here by normal scores.
+_SCORES = np.linspace(-7, 7, 28)
+_TOLERANCE = 2e-4
 
 # Each family at location 0 and scale 1, from SciPy's shape parameters.
 _STANDARD: dict[str, Recipe] = {
@@ -48,13 +50,15 @@ _STANDARD: dict[str, Recipe] = {
     "pareto": Recipe(dist.Pareto, 1.0),
     "reciprocal": Recipe(dist.LogUniform),
     "t": Recipe(dist.StudentT),
-    "truncnorm": Recipe(_truncated_normal),
+    "truncnorm": Recipe(CutNormal, 0.0, 1.0),
     "weibull_min": Recipe(dist.Weibull, 1.0),
 }
 _JOINT: dict[str, Callable[[Any], Recipe]] = {
     "dirichlet_frozen": lambda x: Recipe(dist.Dirichlet, as_array(x.alpha)),
     "invwishart_frozen": lambda x: Recipe(dist.InverseWishart, float(x.df), as_array(x.scale)),
-    "multivariate_normal_frozen": lambda x: Recipe(dist.MultivariateNormal, x.mean, x.cov),
+    "multivariate_normal_frozen": lambda x: Recipe(
+        dist.MultivariateNormal, x.mean, None, None, np.linalg.cholesky(x.cov)
+    ),
     "multivariate_t_frozen": lambda x: Recipe(
         dist.MultivariateStudentT, float(x.df), x.loc, np.linalg.cholesky(x.shape)
     ),
@@ -63,12 +67,15 @@ _JOINT: dict[str, Callable[[Any], Recipe]] = {
 
 
 def from_scipy_law(law: Any) -> Recipe:
-    """A common family runs in JAX, and any other law of one number calls SciPy."""
+    """A common family runs in JAX, if its density holds there. Other laws call SciPy."""
     from scipy import stats
 
     kind = type(law).__name__
     if kind in _JOINT:
-        return _JOINT[kind](law)
+        draws = law.rvs(32, random_state=0)
+        log_density = as_array([law.logpdf(each) for each in draws]).ravel()
+        recipe = _JOINT[kind](law)
+        return verified(recipe, draws.reshape(32, *recipe().shape()), log_density, _TOLERANCE)
     if hasattr(stats, "Normal"):
         copyreg.pickle(stats.Normal, _rebuilt_normal)
         if type(law) is stats.Normal:
@@ -87,19 +94,46 @@ def from_scipy_law(law: Any) -> Recipe:
     lower, upper = np.broadcast_arrays(*map(as_array, law.support()))
     if not np.all(lower < upper):
         raise InputError("has parameters that SciPy rejects")
-    name = getattr(family, "name", None) or ""
-    if not name or type(family) is not type(getattr(stats, name, None)):
-        return Recipe(_CallsScipy, _Scipy(law), lower, upper)
+    name, scipy = getattr(family, "name", None) or "", _Scipy(law)
+    name = name if type(family) is type(getattr(stats, name, None)) else ""
     if name == "uniform":
         return Recipe(dist.Uniform, lower, upper)
-    if name not in _STANDARD:
-        return Recipe(_CallsScipy, _Scipy(law), lower, upper)
+    if name == "vonmises":
+        return _one_period(*_arguments(law))
+    if name in _STANDARD:
+        *shapes, location, scale = _arguments(law)
+        standard = Recipe(_STANDARD[name].build, *_STANDARD[name].arguments, *shapes)
+        move = Recipe(transforms.AffineTransform, location, scale)
+        recipe = Recipe(Mapped, standard, lower, upper, move)
+        if _has_the_density(recipe, scipy, lower.shape):
+            return recipe
+    return Recipe(_CallsScipy, scipy, lower, upper)
+
+
+def _arguments(law: Any) -> list[np.ndarray]:
     names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, law.args, strict=False)) | law.kwds
-    *shapes, location, scale = (as_array(given[each]) for each in names)
-    standard = Recipe(_STANDARD[name].build, *_STANDARD[name].arguments, *shapes)
-    move = Recipe(transforms.AffineTransform, location, scale)
-    return Recipe(Mapped, standard, lower, upper, move)
+    return [as_array(given[each]) for each in names]
+
+
+def _one_period(kappa: np.ndarray, location: np.ndarray, scale: np.ndarray) -> Recipe:
+    """SciPy repeats von Mises's density along the whole line, but draws from (−π, π)."""
+    if np.any(scale != 1):
+        raise InputError("is a circular law with a scale; use scipy.stats.vonmises_line")
+    return Recipe(dist.VonMises, location, np.maximum(kappa, 1e-12))
+
+
+def _has_the_density(recipe: Recipe, scipy: "_Scipy", shape: tuple[int, ...]) -> bool:
+    """In the present precision. What the rounding of a point would change is no fault."""
+    limits = np.finfo(current_precision())
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        points = scipy.quantile(np.add.outer(_SCORES, np.zeros(shape))).astype(limits.dtype)
+        steps = np.abs(as_array(points)) * 4 * limits.eps + limits.tiny
+        exact, *nearby = (scipy.law.logpdf(as_array(points) + k * steps) for k in (0, -1, 1))
+        slack = _TOLERANCE * (1 + np.abs(exact)) + np.abs(nearby - exact).sum(axis=0)
+        return bool(
+            np.all((np.abs(recipe.log_prob(points) - exact) <= slack) | ~np.isfinite(slack))
+        )
 
 
 def _rebuilt_normal(law: Any) -> Any:

@@ -19,6 +19,7 @@ from dsbbench.core.parameter_names import entry_names
 from dsbbench.core.problem import Law
 from dsbbench.core.support import Support
 from dsbbench.models.law_recipes import base_constraint
+from dsbbench.models.mended_laws import mended
 
 Shapes = dict[str, tuple[int, ...]]
 Masks = dict[str, np.ndarray]
@@ -60,7 +61,8 @@ class Sites(Support):
     def __init__(
         self, model: Callable[[], Any], kept: Masks | None = None, flat: set[str] | None = None
     ) -> None:
-        self.model, self.kept = model, kept or {}
+        # Unlike a handler of our own, a substitution reaches the sites inside NumPyro's scan.
+        self.model, self.kept = handlers.substitute(model, substitute_fn=_mend), kept or {}
         self.shapes: Shapes = {}
         self.free_shapes: Shapes = {}
         self.masked: list[str] = []
@@ -91,6 +93,10 @@ class Sites(Support):
 
     def prior(self) -> Law:
         return Law(self.free_dim, self.sample_prior, self.log_prior)
+
+    def laws(self, key: Array) -> dict[str, Any]:
+        """Each latent site's law, given one draw of the sites before it."""
+        return {name: site["fn"] for name, site in self._drawn(key).items()}
 
     @partial(jax.jit, static_argnums=0)
     def constrain(self, z: Array) -> Array:
@@ -176,8 +182,21 @@ class Sites(Support):
         return masks, same, jnp.isfinite(found[0])
 
     def _survey(self) -> None:
-        model = handlers.substitute(handlers.seed(self.model, 0), substitute_fn=_any_value)
+        unset = set()
+
+        def value(site: Site) -> Array | None:
+            if site["type"] == "param" and site["value"] is None:
+                unset.add(site["name"])
+            return _any_value(site)
+
+        model = handlers.substitute(handlers.seed(self.model, 0), substitute_fn=value)
         for name, site in handlers.trace(model).get_trace().items():
+            # A network whose weights all have priors leaves a parameter with no numbers in it.
+            if name in unset and jax.tree.leaves(site["value"]):
+                raise InputError(
+                    f"site {name!r} is a numpyro.param, which no sampler would fit; give it a "
+                    "prior with numpyro.sample, or fix it with numpyro.handlers.substitute"
+                )
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
                 raise InputError(f"plate {name!r} subsamples, so the density would be random")
             if _is_latent(site):
@@ -243,6 +262,11 @@ def wrapped_laws(law: Any) -> Iterator[Any]:
     while law is not None:
         yield law
         law = getattr(law, "base_dist", None)
+
+
+def _mend(site: Site) -> None:
+    if site["type"] == "sample":
+        site["fn"] = mended(site["fn"])
 
 
 def _is_latent(site: Site) -> bool:

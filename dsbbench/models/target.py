@@ -24,6 +24,7 @@ from dsbbench.core.reference import Reference
 from dsbbench.core.support import Box, Support, as_support
 from dsbbench.core.views import TargetView
 from dsbbench.models.function_probing import one_number
+from dsbbench.models.law_checks import Laws, need_of_float64
 
 _NOTHING_TO_SCORE_AGAINST = Reference(version="improper")
 
@@ -100,6 +101,11 @@ class Target(ABC):
         twin._references = {k: twin._pinned(each) for k, each in self._references.items()}
         return twin
 
+    def widen(self, reason: str) -> None:
+        """As it is built: take float64, if there is a reason to."""
+        if reason:
+            self.precision, self.precision_reason = "float64", reason
+
     def computing(self) -> AbstractContextManager[None]:
         """The context in which to run anything on this target."""
         for_the_host = bool(self.precision_reason) and self.counted
@@ -151,6 +157,10 @@ class Target(ABC):
 
     @abstractmethod
     def _make_problem(self, track: Track, observation: int | None) -> Problem: ...
+
+    def _check_laws(self, laws: Laws) -> None:
+        if self.family == "user":
+            self.widen(need_of_float64(laws))
 
     def _own_precision(self) -> AbstractContextManager[None]:
         """For a call from outside any run, which meets no arrays but the model's own."""

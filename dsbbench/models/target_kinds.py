@@ -36,7 +36,8 @@ class DensityTarget(Target):
         prior: a law that is a factor of γ, in any form that ``SimulatorTarget`` takes. Methods
             start from it.
         initial: a law to start from where there is no prior. The default is N(0, I) in the
-            unconstrained coordinates.
+            unconstrained coordinates. A law with other bounds than the support's is replaced by a
+            normal one with its location and scale there.
         parameters: a name for each coordinate. The default is the prior's names, if it has any.
         reference: a full reference, in place of ``log_z`` and ``sample``.
         family: the group under which reports list it.
@@ -72,8 +73,12 @@ class DensityTarget(Target):
             if support is None and prior is not None:
                 support = start.distribution.support
         super().__init__(name, dim, support, parameters, family)
-        self._has_prior = prior is not None
-        law = given if start is None else start.law(self.support)
+        self._has_prior, law = prior is not None, given
+        if start is not None:
+            self._check_laws(start.parts)
+            law = start.law(self.support)
+            if start.spills_from(self.support) or (prior is None and start.misses(self.support)):
+                self._has_prior, law = False, Law.normal(law.dim, law.location, law.scale)
         self._initial = law or Law.normal(self.support.free_dim)
         examples = self._examples(self._initial)
         arguments = Arguments(start.layout if start else None, None, simplexes_of(support, dim))
@@ -197,6 +202,7 @@ class SimulatorTarget(ObservedTarget):
         self.prior = given.distribution
         dim, support = given.layout.size, self.prior.support
         super().__init__(name, dim, support, given.parameters(name, parameters), family)
+        self._check_laws(given.parts)
         self.tracks = ("simulator",) if log_likelihood is None else ("simulator", "density")
         law = given.law(self.support)
         examples = self._examples(law)

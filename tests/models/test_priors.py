@@ -14,13 +14,9 @@ from scipy import stats
 import dsbbench
 from dsbbench.core.errors import InputError
 from dsbbench.core.support import Box
-from dsbbench.models.law_recipes import box_of
-from dsbbench.models.scipy_laws import from_scipy_law
-from dsbbench.models.torch_laws import from_torch_law
 
 POINTS = np.array([[0.5, 2.5], [-3.0, 4.5], [1.0, 5.5]])
 EXACT = stats.norm.logpdf(POINTS[:, 0], 1, 2) + stats.uniform.logpdf(POINTS[:, 1], 2, 3)
-COVARIANCE = np.array([[2.0, 0.6], [0.6, 1.0]])
 
 
 def simulate(key, x):
@@ -69,77 +65,6 @@ def test_each_form_is_the_same_joint_law_even_after_pickling(form):
     mu, width = np.asarray(x(jax.random.key(0))).T
     assert stats.kstest(mu, stats.norm(1, 2).cdf).pvalue > 1e-3
     assert stats.kstest(width, "uniform", (2, 3)).pvalue > 1e-3
-
-
-SCIPY_LAWS = [
-    *(getattr(stats, name)(1.5, 2.0) for name in ("cauchy", "expon", "gumbel_r", "halfcauchy")),
-    *(getattr(stats, name)(1.5, 2.0) for name in ("halfnorm", "laplace", "logistic", "norm")),
-    *(getattr(stats, name)(2.5, -1, 3) for name in ("chi2", "gamma", "invgamma", "lognorm")),
-    *(getattr(stats, name)(2.5, scale=3) for name in ("pareto", "t", "weibull_min", "skewnorm")),
-    *(getattr(stats, name)(a=0.5, b=4) for name in ("beta", "loguniform", "reciprocal")),
-    stats.truncnorm(-1, 2, loc=3, scale=0.5),
-    stats.truncnorm(0, np.inf, loc=3, scale=0.5),
-    stats.gamma([2, 3], loc=[0, 1]),
-    stats.triang(0.3, 1, 2),
-    stats.rv_histogram(([1, 3], [0.0, 1.0, 2.0])),
-]
-
-
-@pytest.mark.parametrize("law", SCIPY_LAWS, ids=range(len(SCIPY_LAWS)))
-def test_a_scipy_law_keeps_its_density_slope_and_bounds(law):
-    recipe = from_scipy_law(law)
-    x = np.array([law.ppf(level) for level in (0.1, 0.4, 0.95)])
-    values, slopes = jax.jit(lambda x: jax.jvp(recipe().log_prob, (x,), (jnp.ones_like(x),)))(x)
-    np.testing.assert_allclose(values, law.logpdf(x), atol=1e-4)
-    exact = (law.logpdf(x + 1e-6) - law.logpdf(x - 1e-6)) / 2e-6
-    np.testing.assert_allclose(slopes, exact, 1e-3, 1e-4)
-    np.testing.assert_allclose(box_of(recipe()), np.broadcast_arrays(*law.support()), 1e-7)
-
-
-@pytest.mark.parametrize(
-    "law",
-    [
-        stats.multivariate_normal([1, 2], COVARIANCE),
-        stats.multivariate_t([1, 2], COVARIANCE, df=4),
-        stats.dirichlet([2, 3, 4]),
-        stats.wishart(4, COVARIANCE),
-        stats.invwishart(4, COVARIANCE),
-    ],
-    ids=range(5),
-)
-def test_a_joint_scipy_law_keeps_its_density(law):
-    x = np.squeeze(law.rvs(random_state=0))
-    assert jax.jit(lambda: from_scipy_law(law)().log_prob(x))() == pytest.approx(
-        law.logpdf(x), 1e-4
-    )
-
-
-@pytest.mark.filterwarnings("ignore:Singular sample")
-def test_a_torch_law_keeps_its_density():
-    torch = pytest.importorskip("torch")
-    d, mean, covariance = torch.distributions, torch.ones(2), torch.tensor(COVARIANCE).float()
-    pairs = "Beta Cauchy Gamma Gumbel InverseGamma Kumaraswamy Laplace LogNormal Pareto Weibull"
-    moved = d.TransformedDistribution(
-        d.Uniform(-1.0, 2.0), [d.ExpTransform(), d.AffineTransform(1.0, -2.0)]
-    )
-    laws = [
-        *(getattr(d, name)(1.5, 2.5) for name in [*pairs.split(), "VonMises", "StudentT"]),
-        *(getattr(d, name)(2.5) for name in ("Chi2", "Exponential", "HalfCauchy", "HalfNormal")),
-        d.Dirichlet(mean + 1),
-        d.Independent(d.Normal(mean, 2.0), 1),
-        d.LKJCholesky(3, 2.0),
-        d.LowRankMultivariateNormal(mean, covariance, mean),
-        d.MixtureSameFamily(d.Categorical(covariance[0]), d.Normal(covariance[1], 0.5)),
-        d.MultivariateNormal(mean, precision_matrix=covariance),
-        d.Wishart(torch.tensor(4.0), covariance),
-        moved,
-    ]
-    torch.manual_seed(0)
-    points, recipes = [law.sample() for law in laws], list(map(from_torch_law, laws))
-    found = jax.jit(lambda xs: [law().log_prob(x) for law, x in zip(recipes, xs, strict=True)])
-    exact = [float(law.log_prob(x)) for law, x in zip(laws, points, strict=True)]
-    np.testing.assert_allclose(found([x.numpy() for x in points]), exact, 1e-4, 1e-4)
-    np.testing.assert_allclose(box_of(recipes[-1]()), 1 - 2 * np.exp([2, -1]))
 
 
 def test_a_density_takes_such_a_prior_whichever_way_it_is_built():
