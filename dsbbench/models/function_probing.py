@@ -5,8 +5,6 @@ This happens once, as the target is built, so every later call is one that a met
 
 import contextlib
 import hashlib
-import pickle
-import random
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -36,7 +34,15 @@ from dsbbench.models.host_calls import (
     evaluate,
 )
 from dsbbench.models.layouts import FIXED_LENGTH, Layout, VaryingLength, is_failure
-from dsbbench.models.probe_errors import HiddenNoise, UsesJax, explained, likeliest
+from dsbbench.models.noise import global_states, ignores_its_key, is_noiseless
+from dsbbench.models.probe_errors import (
+    FrozenNoise,
+    HiddenNoise,
+    UsesJax,
+    explained,
+    likeliest,
+    refuse_extras,
+)
 
 Examples = Callable[[int], np.ndarray]
 
@@ -61,6 +67,7 @@ class Adapted:
     on_host: bool = False
     differentiable: bool = True
     layout: Layout | None = None
+    noiseless: bool = False
 
 
 def adapt_density(
@@ -108,26 +115,41 @@ def adapt_simulator(
     """``function(key, x)``. On the host, its first argument is the first kind that it accepts."""
     if _is_built_in(label, function):
         return Adapted(function)
+    try:
+        with globals_kept():
+            return _first_form_that_runs(label, function, dim, examples, arguments)
+    except FrozenNoise:
+        raise InputError(
+            f"{label} has the same noise in every run, since it sets a seed or a key of its own; "
+            "remove that, and draw from the key or generator that it is given"
+        ) from None
+
+
+def _first_form_that_runs(
+    label: str, function: Any, dim: int, examples: Examples, arguments: Arguments
+) -> Adapted:
     attempts: list[list[Exception]] = []
     sources = [each for each in get_args(Source) if loaded_torch() or each != "torch generator"]
     for form in arguments.simulators(function, dim):
         attempts.append(errors := [])
         try:
             return _traced_simulator(form, dim)
+        except FrozenNoise:
+            raise
         except Exception as error:
             errors.append(error)
         rows = on_simplexes(examples(_MOST_FAILED_RUNS), arguments.simplexes)
         for tensors, source in product([None, *tensor_kinds()], sources):
             simulator = Simulator(form, source, tensors)
             try:
-                with globals_kept():
-                    layout = _tried_simulator(simulator, rows)
-                host = HostSimulator(simulator, layout, rows[0], arguments.simplexes)
-                return Adapted(host, True, False, layout)
+                layout = _tried_simulator(simulator, rows)
             except VaryingLength as error:
                 raise InputError(f"{label} varies in length: {error}; {FIXED_LENGTH}") from None
             except Exception as error:
                 errors.append(error)
+            else:
+                host = HostSimulator(simulator, layout, rows[0], arguments.simplexes)
+                return Adapted(host, True, False, layout, is_noiseless(simulator, layout, rows))
     raise explained(label, attempts)
 
 
@@ -143,16 +165,18 @@ def _traced_simulator(function: Any, dim: int) -> Adapted:
         layouts.append(Layout.of(y))
         return _flat(layouts[0], y)
 
-    before, shapes = _global_states(), [jax.random.key(0), _vector(dim)]
+    # The user's last call may have left the generators just as the next will leave them.
+    seed_globals(0)
+    before, shapes = global_states(), [jax.random.key(0), _vector(dim)]
     traced = _trace(run, shapes, repeats=1)
-    if _global_states() != before:
+    if global_states() != before:
         raise HiddenNoise
-    if not any(traced.invars[0] is var for step in traced.eqns for var in step.invars):
+    if noiseless := ignores_its_key(traced):
         # It ignores its key, and discrete noise may well repeat itself once or twice.
         _trace(run, shapes, repeats=12)
     layout = layouts[0]
     flat = function if layout.parts is None else partial(_flat_run, function, layout)
-    return Adapted(flat, layout=layout)
+    return Adapted(flat, layout=layout, noiseless=noiseless)
 
 
 def _flat_run(function: Any, layout: Layout, key: Array, x: Array) -> Array:
@@ -188,6 +212,7 @@ def one_number(result: Any) -> Array:
     """A log density's result as a scalar."""
     if result is None:
         raise InputError("the log density is None; does the function end in `return`?")
+    refuse_extras(result)
     value = jnp.asarray(result)
     if value.size != 1:
         raise InputError(f"the log density must be one number per point, not shape {value.shape}")
@@ -235,12 +260,6 @@ def _literals(jaxpr: Any) -> Iterator[Any]:
     for step in jaxpr.eqns:
         for inner in jaxprs_in_params(step.params):
             yield from _literals(inner)
-
-
-def _global_states() -> bytes:
-    torch = loaded_torch()
-    states = [random.getstate(), np.random.get_state()]  # noqa: NPY002
-    return pickle.dumps([*states, torch and torch.get_rng_state().numpy().tobytes()])
 
 
 def has_gradient(function: Any, shapes: list[Any]) -> bool:

@@ -21,6 +21,7 @@ from dsbbench.core.errors import InputError, MethodFailure
 from dsbbench.core.tensors import as_array, globals_kept, seed_globals
 from dsbbench.models.call_forms import on_simplexes
 from dsbbench.models.layouts import FIXED_LENGTH, Layout, VaryingLength
+from dsbbench.models.probe_errors import refuse_extras
 
 Source = Literal["generator", "key data", "integer", "torch generator"]
 Simplexes = tuple[np.ndarray, ...]
@@ -59,7 +60,9 @@ class NumpyDensity:
         # A copy each, since either function may work in place.
         value = self.function(x.copy(), *data)
         if self.gradient is True:
-            return value
+            if not isinstance(value, tuple | list) or len(value) != 2:
+                raise InputError("with gradient=True it must return (value, gradient) and no more")
+            return value[0], value[1]
         if with_gradient and callable(self.gradient):
             return value, self.gradient(x.copy(), *data)
         return value, None
@@ -97,6 +100,7 @@ def evaluate(
     with np.errstate(all="ignore"):
         for place in [slice(None)] if density.batched else range(len(rows)):
             value, gradient = density.at(rows[place], [each[place] for each in data], with_gradient)
+            refuse_extras(value, density.batched)
             values[place] = _shaped(value, values[place].shape, "the log density", rows[place])
             if with_gradient and gradient is not None:
                 gradients[place] = _shaped(gradient, rows[place].shape, "the gradient", rows[place])

@@ -24,6 +24,21 @@ class HiddenNoise(Exception):
     """Tracing would freeze one draw of the function's noise."""
 
 
+class FrozenNoise(Exception):
+    """The simulator draws noise, but the same in every run."""
+
+
+def refuse_extras(result: Any, batched: bool = False) -> None:
+    """A density may return (value, blob), as for emcee, or a value with its gradient."""
+    several = isinstance(result, tuple | list | dict) and len(result) > 1
+    if several and not (batched and isinstance(result, list)):
+        raise InputError(
+            f"the log density must be one number per point, but it returns {len(result)} things; "
+            "return the value alone, as in lambda x: f(x)[0], or give gradient=True to from_numpy "
+            "for a value and its gradient"
+        )
+
+
 def explained(label: str, attempts: list[list[Exception]]) -> InputError:
     """One error for the attempts in each form of call, of which JAX's came first if it had one."""
     errors = max(attempts, key=lambda errors: max(map(_reached, errors)))

@@ -119,6 +119,8 @@ class ObservedTarget(Target):
 
     # The form of a user's simulator's output.
     _data_layout = Layout()
+    # Whether the simulator was seen to give the same data for every key.
+    noiseless = False
 
     def flat_data(self, observations: Any) -> np.ndarray:
         """Data in the form that the simulator returns, as numbers in the order of a flat y."""
@@ -209,7 +211,7 @@ class SimulatorTarget(ObservedTarget):
         arguments = Arguments(given.layout, None, simplexes_of(support, dim))
         simulator = adapt_simulator(f"{name}: simulate", simulate, dim, examples, arguments)
         self._simulate, self.counted = simulator.function, simulator.on_host
-        self._data_layout = simulator.layout or Layout()
+        self._data_layout, self.noiseless = simulator.layout or Layout(), simulator.noiseless
 
         def simulate_at(key: Array, z: Array) -> Array:
             return self.simulate(key, self.support.constrain(z))

@@ -248,3 +248,13 @@ def test_exact_draws_may_come_from_numpy():
     first, again, other = (target.reference().fresh(jax.random.key(k), 5) for k in (0, 0, 1))
     assert np.all(first == again)
     assert np.all(first != other)
+
+
+@pytest.mark.parametrize("blob", [1.0, np.ones(3), {"chi2": 1.0}], ids=range(3))
+@pytest.mark.parametrize("library", [jnp, np])
+def test_a_density_that_returns_a_blob_gets_the_remedy(library, blob):
+    def log_density(x):
+        return -library.sum(library.asarray(x) ** 2), blob
+
+    with pytest.raises(InputError, match=r"2 things; return the value alone.*f\(x\)\[0\]"):
+        dsbbench.DensityTarget("t", 2, log_density)

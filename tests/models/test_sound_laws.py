@@ -1,7 +1,6 @@
 """A prior's draws, density and support agree: by mending it, by float64, or else it is refused."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist

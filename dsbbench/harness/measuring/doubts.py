@@ -43,6 +43,7 @@ def warnings_about(target: Target, found: Findings) -> list[str]:
     return [
         *([_unresolved(target, found.unresolved)] if found.unresolved else []),
         *([floor] if found.floor else []),
+        *([_NOISELESS] if found.noiseless else []),
     ]
 
 
@@ -55,7 +56,7 @@ def doubts_about(
     track = track_of(target, method)
     found = findings_of(target, track, observation)
     doubts = warnings_about(target, found)
-    if family_of(method) == "control" or found.improper or found.unresolved:
+    if family_of(method) == "control" or found.improper or found.unresolved or found.noiseless:
         return doubts
     if result.log_z is not None:
         doubts += above_reference(result.log_z, target.reference(observation))
@@ -103,6 +104,10 @@ def above_reference(log_z: float, reference: Reference) -> list[str]:
     ]
 
 
+_NOISELESS = (
+    "the simulator has no noise: it gives the same data for every seed, so the posterior may be a "
+    "single point; if it makes a generator or a key with a fixed seed, use the one it is given"
+)
 _MISSED = (
     "these draws miss most of the mass that a survey of the density found; give an initial law "
     "nearer to it, or raise the budget"

@@ -33,12 +33,14 @@ class Findings:
         improper: how its integral has no limit.
         floor: how it has none strictly speaking, though only through a tail that nothing reaches.
         least_log_z: log Z is at least about this.
+        noiseless: whether its simulator gives the same data for every key.
     """
 
     unresolved: str = ""
     improper: str = ""
     floor: str = ""
     least_log_z: float = -math.inf
+    noiseless: bool = False
 
 
 def findings_of(target: Target, track: Track, observation: int | None) -> Findings:
@@ -46,7 +48,9 @@ def findings_of(target: Target, track: Track, observation: int | None) -> Findin
     place = (track, observation if track == "density" else None)
     if place not in target.findings:
         if track == "simulator":
-            found = Findings(_unresolved_simulations(target))
+            found = Findings(
+                _unresolved_simulations(target), noiseless=getattr(target, "noiseless", False)
+            )
         else:
             gauge = gauge_of(target, observation)
             # The host's calls are the user's to count, so the harness makes none of its own.
