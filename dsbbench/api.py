@@ -97,21 +97,31 @@ def sample(
 
 
 def score(
-    draws: Any, target: Any, observation: int | None = None, *, weights: Any = None
+    draws: Any,
+    target: Any,
+    observation: int | None = None,
+    *,
+    weights: Any = None,
+    columns: Any = None,
 ) -> dict[str, float]:
     """Score draws on the parameters' own scale against the target's reference.
 
     ``draws`` is what ``sample`` returns, a file's path, or any container in docs/files.md. The
     observation defaults to the one that ``sample`` used, else the first. ``weights`` is a column's
-    name, ``"log:NAME"``, ``"none"`` or an array. A warning tells of a column that may hold weights
-    and is left out, and of a long chain that is thinned.
+    name, ``"log:NAME"``, ``"none"`` or an array. ``columns`` picks the parameters' columns, as
+    ``[3, 4]`` (counted from 1), ``["a", "b"]`` or ``{"x1": "a", "x2": "b"}``, or names every
+    column. A warning tells of a long chain that is thinned.
     """
     from dsbbench.core.weights import effective_size
+    from dsbbench.files.draw_files import as_draws
     from dsbbench.harness.measuring.doubts import refuse_improper
     from dsbbench.harness.measuring.summaries import scores_of
+    from dsbbench.harness.measuring.thinning import thinned
 
     model = get_target(target)
-    draws = _to_score(draws, model.parameters, weights)
+    whole = as_draws(draws, model.parameters, weights, columns)
+    if (draws := thinned(whole)) is not whole:
+        warnings.warn(draws.notes[-1], stacklevel=2)
     observation = model.check_observation(observation_number(observation) or draws.observation)
     with model.computing():
         refuse_improper(model, observation)
@@ -124,19 +134,6 @@ def score(
     if draws.log_weights is not None:
         stated.setdefault("ess", effective_size(draws.log_weights))
     return scores_of(draws, reference) | stated
-
-
-def _to_score(given: Any, parameters: tuple[str, ...], weights: Any) -> Draws:
-    from dsbbench.files.draw_files import as_draws
-    from dsbbench.files.weights import WARNING
-    from dsbbench.harness.measuring.thinning import thinned
-
-    whole = as_draws(given, parameters, weights)
-    draws, known = thinned(whole), given.notes if isinstance(given, Draws) else ()
-    for note in draws.notes:
-        if note not in whole.notes or (note.startswith(WARNING) and note not in known):
-            warnings.warn(note.removeprefix(WARNING), stacklevel=3)
-    return draws
 
 
 def fit(

@@ -1,278 +1,175 @@
-"""CSV and its relatives: finding the separator, the header and the rows among titles and notes."""
+"""CSV and its relatives: finding the separator and the header, so that pandas can read the rest."""
 
 import csv
+import io
 import re
-from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import islice
+from statistics import median_high
 
-import numpy as np
+import pandas as pd
 
 from dsbbench.core.errors import InputError
-from dsbbench.files.numerals import Notation, is_missing, is_number
+from dsbbench.files.arrays import Wanted
+from dsbbench.files.numerals import TEXT, is_missing, is_number
 from dsbbench.files.table import MOST_ROWS, Table, check_size
 
-Line = tuple[int, str]
-Row = tuple[int, list[str]]
+Row = list[str]
 
 # A spreadsheet runs text that starts so as a formula, unless an apostrophe comes first.
 FORMULA_START = ("=", "+", "-", "@", "\t", "\r", "'")
-# The comma comes late, since the others may separate numbers that hold one.
-_SEPARATORS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r"\s*#(?!N/A|NUM!|DIV/0!|VALUE!|REF!|NAME\?|NULL!|#{3,}[,;\t]\s*-?\d)")
-_SAMPLE_ROWS = 60
-_CELLS_AT_ONCE = 200_000
-_TEXT = np.dtypes.StringDType()
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are values.
+_COMMENT = re.compile(r"\s*#(?!N/?[ADV]\b|[A-Z/0]+[!?]|#{3,}[,;\t]\s*-?\d)|```|\x1a|\"?(?i:sep)=")
+_HEAD = 60
 
 
-def parse_table(text: str, source: str, is_known: Callable[[str], bool]) -> Table:
-    """The table in ``text``. A row with a name that ``is_known`` is its header."""
+def parse_table(text: str, wanted: Wanted) -> Table:
+    """The table in ``text``. The names that are wanted tell its header from a title."""
     if text.count("\n") > 2 * MOST_ROWS:
-        check_size(source, text.count("\n"), 1)
-    lines, comments = _split_lines(text)
-    if len(lines) > 1 and _stan_stopped_mid_row(lines, text, comments):
+        check_size(text.count("\n"))
+    if "\0" in text:
+        raise InputError("it is not text: it holds zero bytes")
+    # Files that were joined end to end keep their byte-order marks.
+    lines = text.replace("\ufeff", "").split("\n")
+    comments = {n: line.strip() for n, line in enumerate(lines, 1) if _COMMENT.match(line)}
+    lines = ["" if n in comments else line.rstrip(" ") for n, line in enumerate(lines, 1)]
+    if _stan_stopped_mid_row(lines, comments):
         lines.pop()
-    declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0][1], re.IGNORECASE) if lines else None
-    lines = lines[1:] if declared else lines
-    check_size(source, min(len(lines), 1), 1)
-    separator = declared[1] if declared else _separator(lines[:_SAMPLE_ROWS], source)
-    check_size(source, max(len(lines) - _SAMPLE_ROWS, 1), _field_count(lines, separator))
-    sample = list(islice(_rows(lines, separator, source), _SAMPLE_ROWS))
-    header, start = _header(sample, is_known)
-    body = sample[start:]
+    declared = re.match(r'(?i)"?sep=([^\w\n"])', text)
+    separator = declared[1] if declared else _separator(lines, bool(wanted.parameters))
+    if separator == " ":
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    head = dict(islice(((n, x) for n, x in _rows(lines, separator) if any(x)), _HEAD))
+    if not head:
+        raise InputError("it is empty")
+    width = median_high(map(_length, _later_half([*head.values()])))
+    start, has_header = _start([*head.values()], width, wanted.is_known)
+    first = [*head][start]
+    header = head[first] if has_header else None
+    body = {n: row for n, row in head.items() if n >= first and row != header}
     if not body:
-        after = f"after row {sample[-1][0]}" if sample else "from row 1"
-        raise InputError(f"{source} has no numbers: it is empty {after}, in every column")
-    width = _usual([len(_trimmed(cells)) for _, cells in body])
-    header = header or _commented_header(comments, body[0][0], separator, width, is_known)
-    names = _names(header, body, width)
-    numbers, cells = _cells(
-        islice(_rows(lines, separator, source), start, None), names, header, source
+        raise InputError(f"it has no numbers: it is empty after row {first}")
+    if header:
+        names = _names(header, [*body.values()], width)
+    else:
+        above = [text for n, text in comments.items() if n < first]
+        names = _commented_names(above, separator, width, wanted.is_known)
+    cells = _cells(lines, separator, min(body), header, names)
+    kept = [j for j, name in enumerate(names) if name or cells[j].str.strip().ne("").any()]
+    return Table.of([names[j] for j in kept], cells[kept], separator, comments=comments)
+
+
+def _stan_stopped_mid_row(lines: list[str], comments: dict[int, str]) -> bool:
+    if not any(re.match(r"#\s*(save_warmup|num_samples)\s*=", x) for x in comments.values()):
+        return False
+    last, before = lines[-1].split(","), lines[-2:][0].split(",")
+    return len(last) < len(before) or not is_number(last[-1])
+
+
+def _rows(
+    lines: list[str], separator: str, first: int = 1, strict: bool = False
+) -> Iterator[tuple[int, Row]]:
+    """Each row from line ``first`` on, with the number of the line on which it starts."""
+    reader = csv.reader(
+        lines[first - 1 :], delimiter=separator, skipinitialspace=True, strict=strict
     )
-    check_size(source, *cells.shape)
-    kept = [j for j, name in enumerate(names) if name or np.strings.strip(cells[:, j]).any()]
-    return Table(
-        source,
-        tuple(names[j] for j in kept),
-        [cells[:, j] for j in kept],
-        numbers,
-        _notation(cells, separator),
-        comments,
-    )
-
-
-def _split_lines(text: str) -> tuple[list[Line], dict[int, str]]:
-    lines, comments = [], {}
-    for number, line in enumerate(text.split("\n"), 1):
-        # Files that were joined end to end keep their byte-order marks.
-        line = line.lstrip("\ufeff")
-        if _COMMENT.match(line):
-            comments[number] = line.strip()
-        elif line.strip() and not line.startswith("```"):
-            lines.append((number, line))
-    return lines, comments
-
-
-def _stan_stopped_mid_row(lines: list[Line], text: str, comments: dict[int, str]) -> bool:
-    """Whether the text is a sampler's output that breaks off before the end of a row."""
-    (_, before), (number, last) = lines[-2:]
-    short = last.count(",") < before.count(",") or not is_number(last.rpartition(",")[2])
-    samples = any(re.match(r"#\s*(save_warmup|num_samples)\s*=", x) for x in comments.values())
-    return samples and short and "," in before and number == text.count("\n") + 1
-
-
-def _field_count(lines: list[Line], separator: str) -> int:
-    middle = lines[len(lines) // 2][1]
-    return len(middle.split()) if separator == " " else middle.count(separator) + 1
-
-
-def _rows(lines: list[Line], separator: str, source: str) -> Iterator[Row]:
-    """Each row that holds anything, with the number of the line on which it starts."""
-    texts = (line.strip() if separator == " " else line for _, line in lines)
-    reader = csv.reader((text + "\n" for text in texts), delimiter=separator, skipinitialspace=True)
-    done = 0
+    number = first
     try:
         for cells in reader:
-            if any(map(str.strip, cells)):
-                yield lines[done][0], cells
-            done = reader.line_num
+            yield number, [cell.strip() for cell in cells]
+            number = first + reader.line_num
     except csv.Error:
-        raise InputError(
-            f"{source}, row {lines[done][0]}: a field has no end; is a quotation mark unclosed?"
-        ) from None
+        raise InputError(f"row {number}: a quotation mark is unclosed or out of place") from None
 
 
-def _separator(lines: list[Line], source: str) -> str:
-    for separator in _SEPARATORS:
-        if not any(separator in line for _, line in lines):
-            continue
-        try:
-            rows = [cells for _, cells in _rows(lines, separator, source)]
-        except InputError:
-            continue
-        # The end of the sample, since titles are at its start.
-        last = rows[len(rows) // 2 :]
-        if not last or _usual([len(cells) for cells in last]) == 1:
-            continue
-        if separator == " " and not any(map(is_number, last[-1])):
-            continue
-        if separator == "," and _is_one_column_with_decimal_commas(rows):
-            break
-        # "1,\t2" is separated by its commas.
-        if separator == "\t" and all(cell.endswith(",") for cell in last[-1][:-1]):
-            continue
-        return separator
-    return ";"
+def _separator(lines: list[str], may_be_one_column: bool) -> str:
+    """Of those that split most rows, the one that leaves the most digits within numbers."""
+    head = [*islice(filter(None, map(str.strip, lines)), _HEAD)]
+    # Lines such as 0,5 are one column, unless a header has a comma too.
+    has_commas = any("," in line and not is_number(line) for line in head)
+    digits = {}
+    for separator in "\t;|, " if has_commas or not may_be_one_column else "\t;| ":
+        rows = _later_half([row for _, row in _rows(head, separator) if any(row)])
+        if rows and median_high(map(len, rows)) > 1:
+            numbers = "".join(cell for row in rows for cell in row if is_number(cell))
+            digits[separator] = sum(map(str.isdigit, numbers))
+    return max(digits, key=digits.__getitem__, default="\t")
 
 
-def _is_one_column_with_decimal_commas(rows: list[list[str]]) -> bool:
-    (name, *others), *body = rows
-    if others or is_number(name) or not all(is_number(",".join(cells)) for cells in body):
-        return False
-    # R's row names also make each row one field longer than the header.
-    return [cells[0] for cells in body] != [str(i + 1) for i in range(len(body))]
+def _start(rows: list[Row], width: int, is_known: Callable[[str], bool]) -> tuple[int, bool]:
+    """The row at which the table starts below any titles, and whether it is a header."""
+    counts = [sum(is_number(x) or is_missing(x) for x in row if x) for row in rows]
+    usual = max(median_high(_later_half(counts)), 1)
+    top = rows[: next((i for i, count in enumerate(counts) if count >= usual), _HEAD) + 1]
+    known = [(sum(is_known(_unescaped(x)) for x in row), _length(row) == width) for row in top]
+    if max(known)[0]:
+        return known.index(max(known)), True
+    i = next((i for i, count in enumerate(counts) if count), min(1, len(rows) - 1))
+    if i and min(width, max(width - 1, 2)) <= _length(rows[i - 1]) <= width:
+        return i - 1, True
+    # pandas names the columns of a bare array 0, 1, 2, ...
+    cells, has_fractions = [*filter(None, rows[i])], re.search("[.,e]", "".join(rows[-1]))
+    return i, bool(has_fractions) and cells == [*map(str, range(len(cells)))]
 
 
-def _header(sample: list[Row], is_known: Callable[[str], bool]) -> tuple[list[str] | None, int]:
-    """The header, if there is one, and where the data start. Titles are passed over."""
-    if not sample:
-        return None, 0
-    last = [cells for _, cells in sample[len(sample) // 2 :]]
-    width = _usual([len(_filled(cells)) for cells in last])
-    numeric = _usual([sum(map(is_number, cells)) for cells in last])
-    titles = 0
-    while titles < len(sample) and not _is_data(sample[titles][1], width, numeric):
-        titles += 1
-    # A header may itself be mostly numbers, such as years.
-    for i, (_, cells) in enumerate(sample[: titles + 1]):
-        named = any(is_known(_unescaped(cell)) for cell in _filled(cells))
-        if named and len(_filled(cells)) >= min(width - 1, 2) and _fits(sample, i, titles, width):
-            return cells, i + 1
-    if titles < len(sample) - 1 and _numbers_its_columns(sample[titles][1], sample[titles + 1][1]):
-        return sample[titles][1], titles + 1
-    for least in (width, max(width - 1, 2), 2):
-        for i, (_, cells) in enumerate(sample[:titles]):
-            if len(_filled(cells)) >= least:
-                return cells, i + 1
-    if titles and width == 2 and not sample[titles - 1][1][0].strip():
-        return sample[titles - 1][1], titles
-    return None, titles
+def _commented_names(
+    comments: list[str], separator: str, width: int, is_known: Callable[[str], bool]
+) -> Row:
+    """The header that NumPy or CosmoSIS writes as a comment, or else no names."""
+    texts = [re.sub(r"^#+ *(\w+: +)?", "", text) for text in reversed(comments)]
+    rows = [next(_rows([text], separator))[1] for text in texts]
+    rows += [re.split(r"[,;\s]+", text.strip()) for text in texts]
+    fitting = ([""] * width, *(row for row in rows if len(row) == width))
+    return max(fitting, key=lambda row: sum(map(is_known, row)))
 
 
-def _fits(sample: list[Row], i: int, titles: int, width: int) -> bool:
-    """A title may mention a known name, but then it is shorter than the header below it."""
-    size = len(_filled(sample[i][1]))
-    return size >= width or all(len(_filled(cells)) <= size for _, cells in sample[i + 1 : titles])
-
-
-def _is_data(cells: list[str], width: int, numeric: int) -> bool:
-    filled = _filled(cells)
-    found = sum(is_number(cell) or is_missing(cell) for cell in filled)
-    return found == len(filled) or (len(filled) >= width and 2 * found >= max(numeric, 1))
-
-
-def _numbers_its_columns(cells: list[str], below: list[str]) -> bool:
-    """Whether this is the header 0, 1, 2, ... that pandas gives to a bare array."""
-    counting = _filled(cells) == [str(i) for i in range(len(_filled(cells)))]
-    return counting and any(not cell.lstrip("-").isdigit() for cell in _filled(below))
-
-
-def _commented_header(
-    comments: dict[int, str],
-    first: int,
-    separator: str,
-    width: int,
-    is_known: Callable[[str], bool],
-) -> list[str] | None:
-    """``numpy.savetxt`` writes its header as the last comment above the data."""
-    above = [text for number, text in comments.items() if number < first]
-    text = above[-1].lstrip("#").strip(" ") if above else ""
-    for cells in (next(csv.reader([text], delimiter=separator)), re.split(r"[,;\s]+", text)):
-        if len(cells) == width and any(is_known(cell.strip()) for cell in cells):
-            return cells
-    return None
-
-
-def _names(header: list[str] | None, body: list[Row], width: int) -> list[str]:
-    if header is None:
-        return [""] * width
-    names: list[str] = []
-    for cell in header:
-        # An unquoted name such as L[0,1] has been cut at its comma.
-        if names and re.search(r"\[\d+(,\d+)*$", names[-1]):
-            names[-1] += "," + cell.strip()
-        else:
-            names.append(_unescaped(cell))
-    names = names[: max(width, len(_trimmed(names)))]
-    if len(names) == width - 1 and _are_row_names([cells[0].strip() for _, cells in body]):
-        # R's write.table gives its row names no field in the header.
-        return ["", *names]
-    return names
-
-
-def _are_row_names(cells: list[str]) -> bool:
-    if all(cell.isdecimal() for cell in cells):
-        return len(set(cells)) == len(cells)
-    return not any(map(is_number, cells))
+def _names(header: Row, body: list[Row], width: int) -> Row:
+    # An unquoted name such as L[0,1] has been cut at its comma.
+    parts = re.split(r"\n(?!\d+(?:\n\d+)*\])", "\n".join(header))
+    names = [_unescaped(part.replace("\n", ",")) for part in parts]
+    # R's write.table gives its row names no field in the header.
+    firsts = {row[0] for row in body if row[0].isdecimal() or not is_number(row[0])}
+    if _length(names) == width - 1 and len(names) < len(body[0]) and len(firsts) == len(body):
+        names = ["", *names]
+    return names[: max(width, _length(names))]
 
 
 def _cells(
-    rows: Iterator[Row], names: list[str], header: list[str] | None, source: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows' numbers, and their text in one array. A header that comes again is passed over."""
-    width, numbers, blocks, block = len(names), [], [], []
-    for number, cells in rows:
-        if cells == header:
-            continue
-        if len(cells) != width and (len(cells) < width or len(_trimmed(cells)) > width):
-            raise _wrong_count(source, number, len(_trimmed(cells)), names)
-        numbers.append(number)
-        block.append(cells[:width])
-        if len(block) * width >= _CELLS_AT_ONCE:
-            check_size(source, len(numbers), width)
-            blocks.append(np.array(block, _TEXT))
-            block = []
-    blocks.append(np.array(block, _TEXT).reshape(-1, width))
-    return np.array(numbers), np.concatenate(blocks)
-
-
-def _wrong_count(source: str, number: int, count: int, names: list[str]) -> InputError:
-    others = "the header has" if any(names) else "the other rows have"
-    if count < len(names):
-        fault = f"column {repr(names[count]) if names[count] else count + 1} is missing"
-    else:
-        fault = f"column {len(names) + 1} is one too many"
-    return InputError(
-        f"{source}, row {number}: {fault}; the row has {count} columns and {others} {len(names)}"
+    lines: list[str], separator: str, first: int, header: Row | None, names: Row
+) -> pd.DataFrame:
+    """The rows from line ``first`` on, without blank ones or a header that comes again."""
+    width, kept = len(names), {}
+    # pandas would pad a short row in silence, though its values may have slid to the left.
+    for n, row in _rows(lines, separator, first, strict=True):
+        kept[n] = any(row) and row != header
+        if kept[n] and not (count := _length(row)) <= width <= len(row):
+            fault = f"{width + 1} is one too many"
+            if count < width:
+                fault = f"{repr(names[count]) if names[count] else count + 1} is missing"
+            raise InputError(f"row {n}: column {fault}; the table has {width} columns")
+    check_size(sum(kept.values()), width)
+    cells = pd.read_csv(
+        io.BytesIO(("\n".join(lines[first - 1 :]) + "\n").encode()),
+        sep=separator,
+        header=None,
+        usecols=range(width),
+        dtype=TEXT,
+        na_filter=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
     )
-
-
-def _notation(cells: np.ndarray, separator: str) -> Notation:
-    flat = cells.ravel()
-    with_commas = flat[np.strings.find(flat, ",") >= 0]
-    if with_commas.size == 0:
-        return Notation()
-    with_points = flat[np.strings.find(flat, ".") >= 0]
-    shown = [*with_commas[:20_000].tolist(), *with_points[:20_000].tolist()]
-    return Notation.of(shown, semicolons=separator == ";")
+    return cells.set_axis([*kept])[[*kept.values()]]
 
 
 def _unescaped(name: str) -> str:
-    name = name.strip()
     return name[1:] if name[:1] == "'" and name[1:].startswith(FORMULA_START) else name
 
 
-def _filled(cells: list[str]) -> list[str]:
-    return [cell.strip() for cell in cells if cell.strip()]
+def _length(row: Row) -> int:
+    """How many cells there are before any empty ones at the end."""
+    return next((j for j in range(len(row), 0, -1) if row[j - 1]), 0)
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    end = len(cells)
-    while end and not cells[end - 1].strip():
-        end -= 1
-    return cells[:end]
-
-
-def _usual(counts: list[int]) -> int:
-    """The commonest count, and the larger of two that tie."""
-    return max(Counter(counts).items(), key=lambda pair: (pair[1], pair[0]))[0]
+def _later_half(rows: list) -> list:
+    """Rows that are typical of the table, since titles come first."""
+    return rows[len(rows) // 2 :]

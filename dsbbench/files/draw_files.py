@@ -5,30 +5,32 @@ import io
 import os
 import re
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dsbbench.core.atomic_write import write_atomically
 from dsbbench.core.draws import Draws
-from dsbbench.core.errors import InputError, one_line
-from dsbbench.core.tensors import as_array, is_tensor
-from dsbbench.files.arrays import Wanted, array_table, columns_table, named_table
-from dsbbench.files.columns import Matcher, listed
+from dsbbench.core.errors import InputError
+from dsbbench.files.arrays import Wanted
+from dsbbench.files.choice import chosen_columns, entries_of
+from dsbbench.files.columns import by_name, match
 from dsbbench.files.delimited import FORMULA_START
-from dsbbench.files.labelled_axes import has_labelled_axes, xarray_table
+from dsbbench.files.names import letters_of
 from dsbbench.files.other_rows import only_draws
-from dsbbench.files.reader import read_table
-from dsbbench.files.table import Table
-from dsbbench.files.weights import Choice, set_weights_aside, weights_of
+from dsbbench.files.sources import file_table, object_table, to_array
+from dsbbench.files.table import LARGEST_FILE, Table, listed
+from dsbbench.files.text import reading
+from dsbbench.files.weights import log_weights_of, weight_columns
 
 SUFFIXES = (".csv", ".tsv", ".parquet", ".npz", ".npy")
-_IN_MEMORY, _GIVEN_WEIGHTS = "the draws", "weights="
-# How NumPyro's MCMC, emcee's sampler, CmdStanPy's fit and dynesty's results give their draws.
-_GETTERS = ("get_samples", "get_chain", "draws_pd", "asdict")
+_GIVEN_WEIGHTS = "weights="
 # ArviZ's to_dataframe names a column ('posterior', 'beta[0]', 0), or without the group.
 _ARVIZ_COLUMN = re.compile(r"^\((?:'posterior', )?'([^']+)'(?:, .*)?\)$")
 
@@ -38,40 +40,71 @@ def read_draws(
 ) -> Draws:
     """The draws of ``parameters`` in a file. The notes say how its columns were matched.
 
-    ``weights`` is ``COLUMN``, ``log:COLUMN``, ``none``, or an array with a weight for each row.
+    ``weights`` and ``columns`` are those of ``dsbbench.score``.
     """
-    matcher, name = Matcher(parameters), _choice(weights).name
-    table = read_table(path, lambda x: x == name or matcher.is_known(x), _wanted(matcher, weights))
-    if columns is not None:
-        table = _with_names(table, parameters, ",".join(columns).split(","))
-    return _draws(table, matcher, weights)
+    with reading(path, LARGEST_FILE) as content:
+        return _draws(partial(file_table, content), parameters, weights, columns)
 
 
-def _with_names(table: Table, parameters: Sequence[str], entries: list[str]) -> Table:
-    if len(entries) == len(table.names) and set(parameters) <= set(entries):
-        return replace(table, names=tuple(entries))
-    if len(entries) != len(parameters):
-        raise InputError(f"--columns must give a column for each of {listed(parameters)}")
-    picked = [table.column_named(entry, "each parameter") for entry in entries]
-    names = dict(enumerate(table.names)) | dict(zip(picked, parameters, strict=True))
-    return replace(table, names=tuple(names.values()))
-
-
-def as_draws(given: Any, parameters: Sequence[str], weights: Any = None) -> Draws:
+def as_draws(
+    given: Any, parameters: Sequence[str], weights: Any = None, columns: Any = None
+) -> Draws:
     """Read a Draws, a path, or whatever another library keeps its draws in."""
     if isinstance(given, str | os.PathLike):
-        return read_draws(Path(given), parameters, weights)
-    matcher = Matcher(parameters)
+        return read_draws(Path(given), parameters, weights, columns)
+    source = _frame(given) if isinstance(given, Draws) else given
+    try:
+        found = _draws(partial(object_table, source), parameters, weights, columns)
+    except InputError as error:
+        raise InputError(f"the draws: {error}") from error.__cause__
     if not isinstance(given, Draws):
-        return _draws(_table_of(given, _wanted(matcher, weights)), matcher, weights)
-    found = _draws(columns_table(*_columns(given), _IN_MEMORY), matcher, weights)
-    same = given.parameters == found.parameters
-    notes = given.notes if same else (*given.notes, *found.notes)
-    if weights is not None:
-        given = Draws(
-            found.values, found.parameters, found.log_weights, observation=given.observation
+        return found
+    notes = given.notes if given.parameters == found.parameters else (*given.notes, *found.notes)
+    if weights is None and columns is None:
+        return replace(given, values=found.values, parameters=found.parameters, notes=notes)
+    return replace(found, observation=given.observation, notes=notes)
+
+
+def _frame(draws: Draws) -> pd.DataFrame:
+    if draws.log_weights is not None and "log_weight" in draws.parameters:
+        raise InputError("a parameter is named log_weight, like the weights; give it another name")
+    return draws.to_frame()
+
+
+def _draws(
+    read: Callable[[Wanted], Table], parameters: Sequence[str], weights: Any, columns: Any
+) -> Draws:
+    is_name = isinstance(weights, str | Integral) and not isinstance(weights, bool)
+    choice = str(weights) if is_name else None if weights is None else _GIVEN_WEIGHTS
+    entries, name = entries_of(columns), (choice or "").removeprefix("log:")
+    table = read(
+        Wanted(parameters, "=".join(entries).split("="), name if letters_of(name) else None)
+    )
+    table = replace(table, names=tuple(_ARVIZ_COLUMN.sub(r"\1", name) for name in table.names))
+    table, picked = (table, []) if columns is None else chosen_columns(table, entries)
+    if choice == _GIVEN_WEIGHTS:
+        table = _with_weights(table, to_array(weights).ravel())
+    every = range(len(table.names))
+    table = only_draws(table, picked or [*by_name(table, parameters, every).values()])
+    are_logs = weight_columns(table, None) | weight_columns(table, choice)
+    used, how = match(replace(table, aside=table.aside.union(are_logs)), parameters, picked)
+    values, others = np.column_stack([table.numbers(j) for j in used]), sorted({*every} - {*used})
+    terms, notes = log_weights_of(table, others, choice), [how, *table.notes]
+    notes += [f"{'log ' * are_logs[j]}weights from column {table.label(j)}" for j in terms]
+    if unused := [table.names[j] or f"column {j + 1}" for j in others if j not in terms]:
+        notes.append(f"left out {listed(unused)}")
+    log_weights = np.sum([*terms.values()], axis=0) if terms else None
+    return Draws(values, tuple(parameters), log_weights, notes=tuple(notes))
+
+
+def _with_weights(table: Table, weights: np.ndarray) -> Table:
+    if len(weights) != len(table) or weights.dtype.kind not in "biuf":
+        raise InputError(
+            f"weights must be a column's name, 'none', or one number for each of the "
+            f"{len(table):,} rows, not {len(weights):,} of type {weights.dtype}"
         )
-    return replace(given, values=found.values, parameters=found.parameters, notes=notes)
+    cells, values = table.cells.assign(weights=weights), np.column_stack([table.values, weights])
+    return replace(table, names=(*table.names, _GIVEN_WEIGHTS), cells=cells, values=values)
 
 
 def check_output_path(path: Path | str) -> None:
@@ -93,10 +126,7 @@ def check_output_path(path: Path | str) -> None:
 def write_draws(draws: Draws, path: Path | str) -> None:
     """A column per parameter, and ``log_weight`` if weighted, in the format of the suffix."""
     check_output_path(path)
-    suffix, buffer = Path(path).suffix.lower(), io.BytesIO()
-    names, columns = _columns(draws)
-    if len(set(names)) < len(names):
-        raise InputError(f"cannot write {path}: a parameter is named log_weight, like the weights")
+    suffix, buffer, frame = Path(path).suffix.lower(), io.BytesIO(), _frame(draws)
     if suffix == ".npy":
         if draws.log_weights is not None:
             raise InputError(f"{path} cannot hold the draws' weights; use .csv, .parquet or .npz")
@@ -104,123 +134,20 @@ def write_draws(draws: Draws, path: Path | str) -> None:
     elif suffix == ".npz":
         # Not np.savez, which takes a parameter named "file" for its own argument.
         with zipfile.ZipFile(buffer, "w") as archive:
-            for name, column in zip(names, columns, strict=True):
+            for name, column in frame.items():
                 with archive.open(f"{name}.npy", "w") as member:
                     np.save(member, column)
     elif suffix == ".parquet":
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
-        pq.write_table(pa.table(columns, names=names), buffer)
+        frame.to_parquet(buffer, index=False)
     else:
-        buffer.write(_delimited(names, columns, "\t" if suffix == ".tsv" else ",").encode())
+        # Unquoted, a first name that starts with # would make the header a comment.
+        hides = draws.parameters[0].lstrip().startswith("#")
+        frame.astype(float).to_csv(
+            buffer,
+            sep="\t" if suffix == ".tsv" else ",",
+            header=["'" + name if name.startswith(FORMULA_START) else name for name in frame],
+            index=False,
+            lineterminator="\n",
+            quoting=csv.QUOTE_NONNUMERIC if hides else csv.QUOTE_MINIMAL,
+        )
     write_atomically(Path(path), buffer.getvalue())
-
-
-def _columns(draws: Draws) -> tuple[list[str], list[np.ndarray]]:
-    names, columns = list(draws.parameters), list(np.asarray(draws.values).T)
-    if draws.log_weights is None:
-        return names, columns
-    return [*names, "log_weight"], [*columns, np.asarray(draws.log_weights)]
-
-
-def _delimited(names: list[str], columns: list[np.ndarray], separator: str) -> str:
-    text = io.StringIO()
-    # Unquoted, a first name that starts with # would make the header a comment.
-    quoting: Any = csv.QUOTE_ALL if names[0].lstrip().startswith("#") else csv.QUOTE_MINIMAL
-    header = ["'" + name if name.startswith(FORMULA_START) else name for name in names]
-    csv.writer(text, delimiter=separator, lineterminator="\n", quoting=quoting).writerow(header)
-    for row in np.column_stack(columns):
-        text.write(separator.join(map(repr, row.tolist())) + "\n")
-    return text.getvalue()
-
-
-def _array(given: Any) -> np.ndarray:
-    try:
-        array = as_array(given) if is_tensor(given) else np.asarray(given)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"the draws do not form an array ({one_line(error)})") from None
-    if array.ndim == 0 and array.dtype == object:
-        raise InputError(
-            f"cannot read draws from {type(given).__name__}; give an array, a tensor, a data "
-            "frame, a dict of arrays, ArviZ's data or a path"
-        )
-    return array
-
-
-def _table_of(given: Any, wanted: Wanted) -> Table:
-    if has_labelled_axes(given):
-        return xarray_table(given, _IN_MEMORY, wanted)
-    for getter in _GETTERS:
-        if callable(getattr(type(given), getter, None)):
-            try:
-                given = getattr(given, getter)()
-            except Exception as error:
-                raise InputError(f"the draws' {getter}() fails: {one_line(error)}") from error
-            break
-    if isinstance(given, Mapping):
-        if any(hasattr(each, "data_vars") for each in given.values()):
-            raise InputError(f"the draws have no posterior group, only {listed([*given])}")
-        return named_table(_arrays(given, wanted), _IN_MEMORY, wanted)
-    if not hasattr(given, "columns"):
-        return array_table(_array(given), _IN_MEMORY)
-    if hasattr(given, "iloc"):
-        columns = [np.asarray(given.iloc[:, j]) for j in range(len(given.columns))]
-        names, index = [str(name) for name in given.columns], given.index
-        # anesthetic keeps the weights as a level of the index.
-        levels = [x for x in index.names if isinstance(x, str) and wanted.may_weigh(x)]
-        levels = [name for name in levels if name not in names]
-        columns += [np.asarray(index.get_level_values(name)) for name in levels]
-        return columns_table([*names, *levels], columns, _IN_MEMORY)
-    columns = [np.asarray(given[name]) for name in given.columns]
-    return columns_table([str(name) for name in given.columns], columns, _IN_MEMORY)
-
-
-def _arrays(given: Mapping[Any, Any], wanted: Wanted) -> dict[str, np.ndarray]:
-    """A result's arrays, without its other contents, such as a sampler's settings."""
-    arrays = {}
-    for name, each in given.items():
-        try:
-            arrays[str(name)] = _array(each)
-        except InputError:
-            if wanted.needs(str(name)):
-                raise
-    return arrays
-
-
-def _choice(weights: Any) -> Choice:
-    if isinstance(weights, str | int) and not isinstance(weights, bool):
-        return Choice(str(weights))
-    return Choice(None if weights is None else _GIVEN_WEIGHTS)
-
-
-def _wanted(matcher: Matcher, weights: Any) -> Wanted:
-    return Wanted(matcher.axes, len(matcher.parameters), _choice(weights).name)
-
-
-def _with_weights(table: Table, weights: Any) -> Table:
-    """The table with an array of weights as its last column."""
-    values = _array(weights).ravel()
-    if len(values) != len(table):
-        raise InputError(
-            f"weights must be a column's name, 'none', or one number for each of the "
-            f"{len(table):,} rows, not {len(values):,}"
-        )
-    return replace(table, names=(*table.names, _GIVEN_WEIGHTS), columns=[*table.columns, values])
-
-
-def _draws(table: Table, matcher: Matcher, weights: Any) -> Draws:
-    choice = _choice(weights)
-    table = replace(table, names=tuple(_ARVIZ_COLUMN.sub(r"\1", name) for name in table.names))
-    if choice.text == _GIVEN_WEIGHTS:
-        table = _with_weights(table, weights)
-    table, on_rows = only_draws(table, matcher.named_columns(table))
-    table = set_weights_aside(table, choice)
-    columns, how = matcher.match(table)
-    values = np.column_stack([table.numbers(j) for j in columns])
-    others = sorted(set(range(len(table.names))) - set(columns))
-    log_weights, weighing, on_weights = weights_of(table, others, choice)
-    notes = [how, *table.notes, *on_rows, *on_weights]
-    if unused := [table.names[j] or f"column {j + 1}" for j in others if j not in weighing]:
-        notes.append(f"left out {listed(unused)}")
-    return Draws(values, matcher.parameters, log_weights, notes=tuple(notes))

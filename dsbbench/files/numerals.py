@@ -1,68 +1,65 @@
 """Numbers as spreadsheets, R and Fortran spell them."""
 
 import re
-from dataclasses import dataclass
+from contextlib import suppress
 
-_SPELLINGS = str.maketrans("−–－＋．，Dd’", "---+.,ee'")
-_MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|null|none|\?|\.|-|#.*", re.IGNORECASE)
-_PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'\s])\d{3}(\1\d{3})*(([.,])\d*)?")
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+import numpy as np
+import pandas as pd
+
+TEXT, _FLOAT = "string[pyarrow]", "float64[pyarrow]"
+_GROUPING = "'’ \u00a0\u2009\u202f"
+_MISSING = re.compile(r"|[-+]?nan|na|n/a|null|none|\?|\.|-|#.*", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Notation:
-    """A file's decimal mark. None means that the file does not settle it."""
+def _pattern(decimal: str, thousands: str) -> str:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands}{_GROUPING}]\d{{3}})+)"
+    digits = rf"({whole}([{decimal}]\d+|\.)?|[{decimal}]\d+)([eEdD][-+−]?\d+)?"
+    return rf"('?[-+−–]?({digits}|[iI]nf|INF|[iI]nfinity))"
 
-    decimal: str | None = "."
 
-    @classmethod
-    def of(cls, cells: list[str], semicolons: bool) -> "Notation":
-        """The mark that the cells show. ``1,234`` and ``1.234`` alone show none."""
-        marks, doubtful = set(), set()
-        for cell in map(_tidy, cells):
-            if either := _EITHER.fullmatch(cell):
-                doubtful.add(either[1])
-            elif (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != grouped[4]:
-                marks.add(grouped[4] or {",": ".", ".": ","}.get(grouped[1], ""))
-            elif _PLAIN.fullmatch(cell):
-                marks.update(mark for mark in ".," if mark in cell)
-        marks.discard("")
-        if "," not in marks | doubtful:
-            return cls(".")
-        if not marks and semicolons and "." not in doubtful:
-            return cls(",")
-        return cls(marks.pop() if len(marks) == 1 else None)
-
-    def read(self, text: str) -> float:
-        """The number that ``text`` spells. Raises ValueError with what is wrong."""
-        cell = _tidy(text)
-        either = _EITHER.fullmatch(cell)
-        if either and self.decimal is None:
-            raise ValueError(
-                f"{text!r} could hold a decimal mark or a thousands separator; save the file "
-                "with decimal points and no separators"
-            )
-        grouped = _GROUPED.fullmatch(cell)
-        if grouped and grouped[1] != grouped[4] and not (either and either[1] == self.decimal):
-            cell = cell.replace(grouped[1], "")
-        if _PLAIN.fullmatch(cell):
-            return float(cell.replace(",", "."))
-        if re.fullmatch(r"[-+]?(nan|inf|infinity)", cell, re.IGNORECASE):
-            return float(cell)
-        raise ValueError(f"{text[:40]!r} is not a number" if cell else "the value is missing")
+# What a number looks like under each decimal mark. 1,234 and 1.234 fit both.
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def is_number(text: str) -> bool:
-    cell = _tidy(text)
-    return bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell))
+    return any(re.fullmatch(pattern, text, re.ASCII) for pattern in _PATTERNS.values())
 
 
 def is_missing(text: str) -> bool:
     """Whether this is what programs write where a number is not to be had."""
-    return bool(_MISSING.fullmatch(text.strip()))
+    return bool(_MISSING.fullmatch(text))
 
 
-def _tidy(text: str) -> str:
-    # Spreadsheets mark a number that is kept as text with an apostrophe, or as ="1.5".
-    return text.strip().removeprefix("'").removeprefix("=").strip('"').translate(_SPELLINGS)
+def read_numbers(cells: pd.Series, separator: str) -> np.ndarray:
+    """The number in each of a table's cells, or NaN where there is none or there are two."""
+    cells = cells.fillna("").str.strip()
+    with suppress(ValueError):
+        return cells.astype(_FLOAT).to_numpy(float, na_value=np.nan)
+    point, comma = _read(cells, ".", ","), _read(cells, ",", ".")
+    agreed = np.where((point < comma) | (point > comma), np.nan, np.fmin(point, comma))
+    # A cell with two readings takes the mark that the others show.
+    by_point = np.any(np.isnan(comma) & ~np.isnan(point))
+    by_comma = np.any(np.isnan(point) & ~np.isnan(comma))
+    if not (by_point or by_comma):
+        by_point = np.any(abs(point) < abs(comma))
+        by_comma = np.any(abs(comma) < abs(point)) & (by_point or separator == ";")
+    return agreed if by_point == by_comma else point if by_point else comma
+
+
+def why_no_number(text: str, value: float) -> str:
+    if np.isinf(value) or text.casefold().lstrip("-+") == "nan":
+        return "the value is infinite" if np.isinf(value) else "the value is NaN"
+    if is_number(text):
+        remedy = "save the file with decimal points and no separators"
+        return f"{text!r} could hold a decimal mark or a thousands separator; {remedy}"
+    return f"{text[:40]!r} is not a number" if text else "the value is missing"
+
+
+def _read(cells: pd.Series, decimal: str, thousands: str) -> np.ndarray:
+    fits = cells.str.fullmatch(_PATTERNS[decimal]).to_numpy(bool)
+    plain = cells[fits].str.replace(f"[{thousands}{_GROUPING}]", "", regex=True)
+    for spelling, meaning in ((",", "."), ("[−–]", "-"), ("[dD]", "e")):
+        plain = plain.str.replace(spelling, meaning, regex=True)
+    values = np.full(len(cells), np.nan)
+    values[fits] = plain.astype(_FLOAT)
+    return values

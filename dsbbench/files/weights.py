@@ -1,130 +1,118 @@
 """Which column of a table of draws holds their weights."""
 
 import re
-from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from dsbbench.core.errors import InputError
-from dsbbench.files.names import is_diagnostic, may_be_weight, says_log, weight_kind, words_of
+from dsbbench.files.names import key_of, letters_of, may_be_weight, role_of
 from dsbbench.files.table import Table
 
-WARNING = "warning: "
-_NONE = "none"
-_HOW = "--weights (weights= in Python)"
-# Columns of a nested sampler's dead points, which are not draws until they are weighted.
-_NESTED = frozenset({"logvol", "logvolume", "logx", "loglbirth"})
-_LIKELIHOODS = frozenset({"logl", "lnl", "loglike", "loglikelihood"})
+_WEIGHTS = "--weights (weights= in Python)"
+_SETTLE = f"name the weights with {_WEIGHTS}, or give 'none' there"
 _FEWEST_RISES = 20
 _SUM_TOLERANCE = 1e-3
 
 
-@dataclass(frozen=True)
-class Choice:
-    """What the user said of the weights: nothing, ``none``, ``COLUMN`` or ``log:COLUMN``."""
-
-    text: str | None = None
-
-    @property
-    def name(self) -> str | None:
-        return None if self.text in (None, _NONE) else str(self.text).removeprefix("log:")
-
-    def column(self, table: Table) -> int | None:
-        return None if self.name is None else table.column_named(self.name, "the weights")
-
-
-def set_weights_aside(table: Table, choice: Choice) -> Table:
-    """The table with the columns marked that are weights, though their names alone do not say."""
-    chosen = choice.column(table)
-    found = [j for j, x in enumerate(table.names) if may_be_weight(x) and _sum_kind(table, j)]
-    return replace(table, aside=table.aside | {*found, *([] if chosen is None else [chosen])})
+def weight_columns(table: Table, choice: str | None) -> dict[int, bool]:
+    """The columns that the choice names, or else that show themselves, and whether each is logs."""
+    if choice is None or choice == "none":
+        roles = {j: _weight_role(table, j) for j in range(len(table.names))}
+        return {j: x == "log weight" for j, x in roles.items() if x in ("weight", "log weight")}
+    if choice.startswith("log:"):
+        return {table.column_named(term): True for term in choice[4:].split("+")}
+    name = table.names[column := table.column_named(choice)]
+    if re.search(r"log_?(10|2)|(neg|negative|minus)_?(log|ln)", name.casefold()):
+        raise InputError(f"column {name!r} must first be turned into weights or their natural logs")
+    says_log = any(re.match("log|ln", str(word)) for word in key_of(name))
+    return {column: says_log or role_of(name) == "log weight"}
 
 
-def weights_of(
-    table: Table, others: list[int], choice: Choice
-) -> tuple[np.ndarray | None, list[int], list[str]]:
-    """The log weights among the columns that are no parameters, their columns, and notes."""
-    if choice.text == _NONE:
-        return None, [], []
-    if (chosen := choice.column(table)) is not None:
-        if chosen not in others:
-            raise InputError(f"{table.source}: column {table.label(chosen)} is a parameter")
-        is_log = str(choice.text).startswith("log:") or says_log(table.names[chosen])
-        logs = {chosen: is_log}
-    else:
-        logs = {j: kind == "log_weight" for j in others if (kind := _kind(table, j))}
-    if not logs:
-        return None, [], _doubts(table, others)
-    found = {j: _log_weights_in(table, j, is_log) for j, is_log in logs.items()}
-    first, *rest = found
-    for j in rest:
-        shares = [np.exp(found[k] - np.logaddexp.reduce(found[k])) for k in (first, j)]
-        if not np.allclose(shares[0], shares[1], rtol=1e-3, atol=1e-6):
-            raise InputError(
-                f"{table.source}: the weights in {table.label(first)} and {table.label(j)} "
-                f"differ; choose one with {_HOW}"
-            )
-    note = f"{'log ' * logs[first]}weights from column {table.label(first)}"
-    return found[first], list(found), [note]
+def log_weights_of(table: Table, others: list[int], choice: str | None) -> dict[int, np.ndarray]:
+    """The log weights by column, to be summed, among ``others``, which are no parameters."""
+    if choice == "none":
+        return {}
+    columns = weight_columns(table, choice)
+    found = {j: _log_weights(table, j, is_log) for j, is_log in columns.items() if j in others}
+    if choice is not None:
+        for j in columns.keys() - others:
+            raise InputError(f"column {table.label(j)} is a parameter")
+        return found
+    for j in found or others:
+        if doubt := _lacks_likelihood(table, j, others) if found else _doubt(table, j):
+            raise InputError(f"column {table.label(j)} {doubt}; {_SETTLE}")
+    shares = {j: np.exp(logs - np.logaddexp.reduce(logs)) for j, logs in found.items()}
+    first = min(found, default=0)
+    for j in found:
+        if not np.allclose(shares[first], shares[j], rtol=1e-3, atol=1e-6):
+            both = f"{table.label(first)} and {table.label(j)}"
+            raise InputError(f"the weights in {both} differ; choose one with {_WEIGHTS}")
+    return {first: found[first]} if found else {}
 
 
-def _kind(table: Table, column: int) -> str | None:
+def _weight_role(table: Table, column: int) -> str | None:
     name = table.names[column]
-    return weight_kind(name) or (_sum_kind(table, column) if may_be_weight(name) else None)
+    if role_of(name) in ("weight", "log weight"):
+        return role_of(name)
+    of_the_draws = may_be_weight(name) and not re.search("prior|proposal|vol", letters_of(name))
+    return _normalised_as(table.values[:, column]) if of_the_draws else None
 
 
-def _sum_kind(table: Table, column: int) -> str | None:
-    """``weight`` if the column's values vary and sum to one, ``log_weight`` if their exps do."""
-    try:
-        values = table.numbers(column, minus_infinity=True)
-    except InputError:
-        return None
+def _normalised_as(values: np.ndarray) -> str | None:
+    """``weight`` if the values vary and sum to one, ``log weight`` if their exponentials do."""
     # A column of 0s with a single 1 is a flag.
-    if values.min() == values.max() or np.all((values == 0) | (values == 1)):
+    if not values.min() < values.max() <= 1 or np.isin(values, (0, 1)).all():
         return None
-    with np.errstate(over="ignore"):
-        if values.min() >= 0 and abs(values.sum() - 1) < _SUM_TOLERANCE:
-            return "weight"
-    return "log_weight" if abs(np.logaddexp.reduce(values)) < _SUM_TOLERANCE else None
+    if values.min() >= 0:
+        return "weight" if abs(values.sum() - 1) < _SUM_TOLERANCE else None
+    return "log weight" if abs(np.logaddexp.reduce(values)) < _SUM_TOLERANCE else None
 
 
-def _doubts(table: Table, others: list[int]) -> list[str]:
-    """Columns that are left out and may be weights. One whose values say so is refused."""
-    settle = f"name the weights with {_HOW}, or give 'none' there"
-    notes = []
-    for j in others:
-        name, label = table.names[j], table.label(j)
-        if may_be_weight(name):
-            notes.append(f"{WARNING}column {label} may hold weights, but is left out; {settle}")
-        elif words_of(name) in _NESTED or _is_rising_likelihood(table, j):
-            notes.append(
-                f"{WARNING}column {label} suggests nested sampling, whose points are draws only "
-                f"with their weights; {settle}"
+def _doubt(table: Table, column: int) -> str | None:
+    """Why the draws may not have equal weights, if this column gives a reason."""
+    name, values = table.names[column], table.values[:, column]
+    role = role_of(name)
+    if role == "nested" or key_of(name) == ("logx",) or _is_sorted_likelihood(table, column):
+        return "suggests nested sampling, whose points are draws only with their weights"
+    if np.all(values == values[0]) or table.is_text(column):
+        return None
+    # GetDist and MultiNest write the weights first, and most people write them last.
+    unnamed = not name and column in (0, len(table.names) - 1) and not table.counts_rows(column)
+    if role == "maybe weight" or ((unnamed or may_be_weight(name)) and not np.any(values < 0)):
+        return "may hold weights"
+    is_quantity = role == "diagnostic" or re.search(r"[.\[]\d", name)
+    return "is normalised like weights" if not is_quantity and _normalised_as(values) else None
+
+
+def _is_sorted_likelihood(table: Table, column: int) -> bool:
+    values = pd.Series(
+        table.values[:, column] if role_of(table.names[column]) == "likelihood" else []
+    )
+    is_sorted = values.is_monotonic_increasing or values.is_monotonic_decreasing
+    return is_sorted and values.nunique() > _FEWEST_RISES
+
+
+def _lacks_likelihood(table: Table, column: int, others: list[int]) -> str | None:
+    """UltraNest's logw is each point's share of the prior, which falls as the likelihood rises."""
+    name = table.names[column]
+    for j in (j for j in others if role_of(table.names[j]) == "likelihood" and name != "logwt"):
+        falls = pd.DataFrame(table.values[:, [column, j]]).corr("spearman").iloc[0, 1] < -0.9
+        if name.casefold() == "logw" or (falls and _is_sorted_likelihood(table, j)):
+            return (
+                f"may hold the posterior's weights ({name}), or log prior volumes that lack the "
+                f"likelihood, as UltraNest's logw does (log:{name}+{table.names[j]})"
             )
-        elif not (is_diagnostic(name) or re.search(r"[.\[]\d", name)) and _sum_kind(table, j):
-            raise InputError(f"{table.source}: column {label} is normalised like weights; {settle}")
-    return notes
+    return None
 
 
-def _is_rising_likelihood(table: Table, column: int) -> bool:
-    if words_of(table.names[column]) not in _LIKELIHOODS:
-        return False
-    try:
-        values = table.numbers(column, minus_infinity=True)
-    except InputError:
-        return False
-    return bool(np.all(values[1:] >= values[:-1]) and len(np.unique(values)) > _FEWEST_RISES)
-
-
-def _log_weights_in(table: Table, column: int, is_log: bool) -> np.ndarray:
-    values = table.numbers(column, minus_infinity=True)
-    if not is_log:
-        if values.min() < 0:
-            name = table.names[column] or column + 1
-            fault = f"the weight is negative; if these are logs, give log:{name} to {_HOW}"
-            raise table.error(int(np.argmax(values < 0)), column, fault)
-        with np.errstate(divide="ignore"):
-            values = np.log(values)
-    if not np.isfinite(values).any():
-        raise InputError(f"{table.source}, column {table.label(column)}: every weight is zero")
-    return values
+def _log_weights(table: Table, column: int, is_log: bool) -> np.ndarray:
+    values, name = table.numbers(column, minus_infinity=True), table.names[column] or column + 1
+    if not is_log and values.min() < 0:
+        fault = f"the weight is negative; if these are logs, give log:{name} to {_WEIGHTS}"
+        raise table.error(int(np.argmax(values < 0)), column, fault)
+    with np.errstate(divide="ignore"):
+        logs = values if is_log else np.log(values)
+    if not np.isfinite(logs).any():
+        raise InputError(f"column {table.label(column)}: every weight is zero")
+    return logs

@@ -120,6 +120,7 @@ def test_a_samplers_arrays_give_its_weighted_draws(tmp_path, form):
 def test_weights_or_names_that_cannot_be_read_are_never_dropped(read_pair):
     for extra, message in [
         ({"weights": SHARES[:9]}, "'weights' has shape"),
+        ({"wt": SHARES.reshape(2, 5)}, "'wt' has shape"),
         ({"names": np.array(["x2", "x1"], object)}, "pickled"),
     ]:
         np.savez(buffer := io.BytesIO(), samples=ROWS[:, :2], **extra)

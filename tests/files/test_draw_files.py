@@ -58,10 +58,16 @@ BY_NAME = {
     "pandas": pd.DataFrame(VALUES, columns=NAMES).to_csv(),
     "write.csv": '"","mu","beta[1]","beta[2]"\n' + prefixed('"1"', '"2"', '"3"'),
     "write.table": ('"mu","beta.1.","beta.2."\n' + prefixed("a", "b", "c")).replace(",", " "),
+    "write.table, trailing": (HEADER + prefixed(1, 2, 3)).replace("\n", ",\n"),
     "savetxt": saved(np.savetxt, VALUES, header="mu beta[0] beta[1]"),
     "joined": HEADER + ROWS.replace("\n", "\n" + HEADER, 1),
     "fortran": CLEAN.replace("1e-3", "1.0D-03").replace("-1.5", "−1.5"),
     "fenced": f"```csv\n{CLEAN}```\n",
+    "commented, with a comment below": "#p--mu\tp--beta.1\tp--beta.2\n#a b c\n"
+    + ROWS.replace(",", "\t"),
+    "metadata": "Exported,2024\nRows,3\n" + CLEAN,
+    "spaces and decimal commas": CLEAN.replace(",", " ").replace(".", ","),
+    "two lines in a cell": "note," + HEADER + prefixed('"a\nb"', "c", "d"),
     "cmdstan": (
         '# stan_version_major = 2\n# file = "a, b\nlp__,accept_stat__,mu,beta.1,beta.2\n'
         "-9,0.1,7,7,7\n# Adaptation terminated\n# 0.9, 1.1, 1.0\n"
@@ -76,6 +82,7 @@ BY_NAME = {
 BY_POSITION = {
     "no header": ROWS,
     "title only": "My draws\n" + ROWS,
+    "titles and other names": "Run, chain, seed\nFinal draws, thinned\na,b,c\n" + ROWS,
     "other names": "a,b,c\n" + ROWS,
     "diagnostics": "chain,.draw,lp__,a,b,c\n" + prefixed("0,0,-1", "0,1,-2", "1,0,-3"),
     "pandas": pd.DataFrame(VALUES).to_csv(),
@@ -108,7 +115,9 @@ def test_names_may_count_from_zero_or_differ_only_in_case(read):
     assert read("A,a\n5,4\n", ("a", "A")).values.tolist() == [[4, 5]]
 
 
-@pytest.mark.parametrize("content", ["x1\n0,5\n1,25\n", "0.5\n1.25\n", "My run\nx1\n0.5\n1.25\n"])
+@pytest.mark.parametrize(
+    "content", ["x1\n0,5\n1,25\n", "0,5\n1,25\n", "0.5\n1.25\n", "My run\nx1\n0.5\n1.25\n"]
+)
 def test_one_column(read, content):
     assert read(content, ("x1",)).values.tolist() == [[0.5], [1.25]]
 
@@ -125,6 +134,17 @@ def test_one_column(read, content):
 )
 def test_weights_are_kept(read, content):
     np.testing.assert_allclose(read(content).weights, [0.25, 0.75, 0])
+
+
+@pytest.mark.parametrize("header", ["x\n", "x1\n", "value\n", ""])
+def test_one_column_whose_commas_have_two_readings_is_refused(read, header):
+    for names in (("x1",), ("x1", "x2")):
+        with pytest.raises(InputError, match="decimal mark or a thousands separator"):
+            read(header + "1,234\n2,345\n", names)
+
+
+def test_points_between_thousands_are_shown_by_a_million(read):
+    assert read("x1\n1.234\n1.234.567\n", ("x1",)).values.tolist() == [[1234], [1234567]]
 
 
 def test_a_parameter_named_weight_is_no_weight(read):
@@ -151,6 +171,7 @@ FAULTS = [
     ("weight," + HEADER + prefixed(1, -1, 1), "row 3, column 'weight'.*negative"),
     ("weight," + HEADER + prefixed(0, 0, 0), "every weight is zero"),
     ("weight,log_weight," + HEADER + prefixed("1,0", "2,0", "3,0"), "differ"),
+    (HEADER[:-1] + ',n\n1,2,3,"a\n4,5,6,b\n7,8,9,"c\n', "row 2: a quotation mark is unclosed"),
     ("", "is empty"),
     (HEADER, "empty after row 1"),
     (saved(np.save, np.where(VALUES == 2.75, np.nan, VALUES)), "row 2, column 2: the value is NaN"),

@@ -45,6 +45,7 @@ def test_a_table_without_a_header_takes_a_column_number(write):
     np.testing.assert_array_equal(read_labelled(path, "3").features, FEATURES)
     with pytest.raises(InputError, match="no header"):
         read_labelled(path, "ill")
+    assert read_labelled(write("34,1\n51,0\n"), "2").features.tolist() == [[34], [51]]
 
 
 @pytest.mark.parametrize(
@@ -56,9 +57,10 @@ def test_a_table_without_a_header_takes_a_column_number(write):
         (CLEAN.replace("N", "Y"), "two classes"),
         (CLEAN.replace("ill", "illl"), "did you mean 'illl'"),
         (CLEAN.replace("größe", "age"), "2 columns are named 'age'"),
+        ("patient,age,ill\n1,34,Y\n2,51,N\n3,29,Y\n", "'patient' counts the rows; call it id"),
         ("ill\n1\n0\n", "no column of features"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_fault_is_named(write, content, message):
     with pytest.raises(InputError, match=message):

@@ -37,6 +37,10 @@ FORMS = {
         "tune,a,b\nTrue,9,9\n" + "".join(f"False,{a},{b}\n" for a, b in VALUES),
         "1 warm-up row",
     ),
+    "cosmosis": (
+        "#x1 x2\n9 9\n" + FRAME.to_csv(sep=" ", header=False, index=False) + "#nsample=3\n",
+        "1 row from before",
+    ),
     "no summaries": (FRAME.set_axis(["45%", "50%", "55%"]).to_csv(), ""),
     "summaries": (pd.concat([FRAME, FRAME.describe()]).to_csv(), "8 rows of summaries"),
 }
@@ -72,6 +76,8 @@ def test_a_run_without_draws_is_refused_with_the_cause(read_pair, content, messa
         read_pair(content)
 
 
-def test_warm_up_without_its_comments_gets_a_warning(read_pair):
+def test_warm_up_without_its_comments_is_refused_but_many_chains_are_not(read_pair):
     rows = "".join(f"{step},1,2\n" for step in np.geomspace(1, 0.1, 60))
-    assert "may include warm-up" in str(read_pair("stepsize__,x1,x2\n" + rows).notes)
+    with pytest.raises(InputError, match="include warm-up"):
+        read_pair("stepsize__,x1,x2\n" + rows)
+    assert len(read_pair("stepsize__,x1,x2\n" + 2 * rows)) == 120

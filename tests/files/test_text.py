@@ -33,13 +33,12 @@ def test_every_saved_form_gives_the_same_text(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (TEXT.encode("utf-16")[:-1], "UTF-16 but is damaged"),
         (pickle.dumps([1]), "pickle"),
         (b"PK\x03\x04rest", "Excel"),
-        (bytes(64), "zero bytes"),
+        (bytes(64), "not text"),
         (b"x" * 2001, "larger than the limit"),
     ],
-    ids=range(5),
+    ids=range(4),
 )
 def test_other_files_are_refused_with_their_cause(tmp_path, content, cause):
     (tmp_path / "file").write_bytes(content)

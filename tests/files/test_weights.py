@@ -38,26 +38,47 @@ def test_weights_are_found_under_other_names(read_pair, names, columns):
 
 
 @pytest.mark.parametrize("name", ["w", "wt", "abc_weight", "multiplicity", "p", "logvol"])
-def test_a_column_that_may_be_a_weight_gets_a_warning_until_that_is_settled(read_pair, name):
+def test_a_column_that_may_be_a_weight_is_refused_until_that_is_settled(read_pair, name):
     content = csv(**{name: 7 * SHARES})
-    (warning,) = [note for note in read_pair(content).notes if note.startswith("warning")]
-    assert f"'{name}'" in warning
-    assert "--weights" in warning
-    settled = read_pair(content, weights="none")
-    assert (settled.log_weights, "warning" in str(settled.notes)) == (None, False)
+    with pytest.raises(InputError, match=f"'{name}'.*--weights"):
+        read_pair(content)
+    assert read_pair(content, weights="none").log_weights is None
 
 
-def test_dead_points_without_their_weights_get_a_warning():
-    rows = np.random.default_rng(0).normal(size=(50, 2))
-    for logl, warned in ((np.sort(rows[:, 0]), True), (rows[:, 0], False)):
-        notes = as_draws({"samples": rows, "logl": logl}, ("x1", "x2")).notes
-        assert ("nested sampling" in str(notes)) == warned
+@pytest.fixture(scope="module")
+def dead_points():
+    """Exact nested sampling of the likelihood N(0, 0.01 I) on the unit disc."""
+    log_volumes = -np.arange(1, 2001) / 200
+    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, 2000)
+    points = np.exp(log_volumes / 2)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    return points, log_volumes - np.log(200), -50 * np.exp(log_volumes)
 
 
-def test_other_columns_get_no_warning(read_pair):
+@pytest.mark.parametrize(("name", "sign"), [("logl", 1), ("like", 1), ("minus_log_like", -1)])
+def test_dead_points_without_their_weights_are_refused(dead_points, name, sign):
+    points, _, logl = dead_points
+    with pytest.raises(InputError, match=r"nested sampling.*--weights"):
+        as_draws({"samples": points, name: sign * logl}, ("x1", "x2"))
+    unsorted = np.random.default_rng(0).permutation(logl)
+    assert as_draws({"samples": points, name: unsorted}, ("x1", "x2")).log_weights is None
+
+
+@pytest.mark.parametrize(("name", "step"), [("logw", 1), ("logw", 7), ("log_weight", 1)])
+def test_prior_volumes_are_no_weights_until_the_likelihood_is_added(dead_points, name, step):
+    points, logw, logl = (each[step * np.arange(2000) % 2000] for each in dead_points)
+    run = {"points": points, name: logw, "logl": logl}
+    with pytest.raises(InputError, match=rf"log:{name}\+logl.*--weights"):
+        as_draws(run, ("x1", "x2"))
+    for draws in (
+        as_draws(run, ("x1", "x2"), f"log:{name}+logl"),
+        as_draws({"points": points, "log_w": logw + logl, "logl": logl}, ("x1", "x2")),
+    ):
+        assert draws.weights @ np.sum(draws.values**2, axis=1) == pytest.approx(0.02, rel=0.01)
+
+
+def test_other_columns_raise_no_doubt(read_pair):
     columns = {"w[0]": SHARES, "y_rep": 3 * SHARES, "accept_stat__": SHARES, "flag": [0, 1, 0]}
-    draws = read_pair(csv(**columns))
-    assert (draws.log_weights, "warning" in str(draws.notes)) == (None, False)
+    assert read_pair(csv(**columns, post=LOGS - 9, wt=2.0)).log_weights is None
 
 
 @pytest.mark.parametrize(
@@ -88,9 +109,11 @@ def test_the_user_can_say_which_column_it_is(read_pair, content, weights):
         (csv(u=LOGS), "u", "negative.*log:u"),
         (csv(mass=SHARES), "mas", "did you mean 'mass'"),
         (csv(), "x1", "'x1' is a parameter"),
+        (csv(prior_weight=SHARES), None, "'prior_weight' may hold weights"),
+        (csv(log10_weight=SHARES), "log10_weight", "natural logs"),
         (csv(), [1, 2], "each of the 3 rows"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_doubt_about_the_weights_is_named(read_pair, content, weights, message):
     with pytest.raises(InputError, match=message):
@@ -103,11 +126,14 @@ def test_weights_in_a_frames_index_are_kept():
     np.testing.assert_allclose(draws.weights, SHARES)
 
 
-def test_the_command_and_the_function_take_the_column_and_pass_on_the_warning(tmp_path, capsys):
+def test_the_command_and_the_function_refuse_a_doubtful_column_and_take_a_named_one(
+    tmp_path, capsys
+):
     path, target = tmp_path / "draws.csv", "gaussian:dim=2"
     path.write_text(csv(w=7 * SHARES))
-    with pytest.warns(UserWarning, match="'w' may hold weights"):
-        assert "ess" not in dsbbench.score(path, target)
+    with pytest.raises(InputError, match="'w' may hold weights"):
+        dsbbench.score(path, target)
+    assert main(["score", str(path), "-t", target]) == 2
     assert dsbbench.score(path, target, weights="w")["ess"] == pytest.approx(1 / 0.38)
     assert main(["score", str(path), "-t", target, "--weights", "w", "--json"]) == 0
     printed = capsys.readouterr()
