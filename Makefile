@@ -7,7 +7,7 @@ LOWEST ?= .venv/lowest
 NEWEST ?= .venv/newest
 
 .PHONY: run test test-slow test-lowest test-newest env-lowest env-newest
-.PHONY: lint gate baseline bench constraints
+.PHONY: lint gate baseline board bench constraints
 
 run: .venv/core.installed
 	$(BIN)/python run_all.py $(SUITE)
@@ -45,10 +45,12 @@ gate: .venv/core.installed
 	$(BIN)/dsbbench compare results/ci runs/ci --ignore-time
 
 baseline: .venv/core.installed
-	rm -rf runs/ci
-	$(BIN)/dsbbench run ci --out runs/ci
-	mkdir -p results/ci
-	cp runs/ci/format.json runs/ci/cells.csv runs/ci/results.csv results/ci/
+	rm -rf results/ci
+	$(BIN)/dsbbench run ci --out results/ci
+
+board: .venv/core.installed
+	$(BIN)/dsbbench report results/standard
+	$(BIN)/python scripts/write_readme_figures.py
 
 bench: .venv/dev.installed
 	mkdir -p runs

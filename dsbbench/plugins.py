@@ -37,10 +37,10 @@ def afresh(files: Collection[Path]) -> Iterator[None]:
 
 def forget(files: Collection[Path]) -> dict[str, types.ModuleType]:
     """Take out the modules of these files, so that loading one runs it again."""
-    names = {path.name for path in files}
+    names = tuple({path.name for path in files})
     homes = {name: getattr(x, "__dict__", {}).get("__file__") for name, x in sys.modules.items()}
-    paths = {name: Path(home) for name, home in homes.items() if isinstance(home, str)}
-    own = [name for name, x in paths.items() if x.name in names and x.resolve() in files]
+    alike = {name: x for name, x in homes.items() if isinstance(x, str) and x.endswith(names)}
+    own = [name for name, home in alike.items() if Path(home).resolve() in files]
     return {name: sys.modules.pop(name) for name in own}
 
 

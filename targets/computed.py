@@ -61,5 +61,6 @@ class StoredSimulator(SimulatorTarget):
 
 def read_data(name: str) -> tuple[list[str], np.ndarray]:
     """The column names and the rows of a table in ``data/``."""
-    header, *lines = (Path(__file__).parent / "data" / name).read_text("utf-8").splitlines()
-    return header.split(","), np.loadtxt(lines, delimiter=",")
+    path = Path(__file__).parent / "data" / name
+    header = np.loadtxt(path, str, delimiter=",", max_rows=1, ndmin=1)
+    return header.tolist(), np.loadtxt(path, delimiter=",", skiprows=1)

@@ -44,7 +44,7 @@ def slcp_distractors() -> SimulatorTarget:
     near singular that its density at an observation depends on how that was rounded.
     """
     plain = slcp()
-    law = read_data("slcp-distractors-law.csv")[1].reshape(-1, _DISTRACTORS, 1 + _DISTRACTORS)
+    law = read_data("slcp-distractors-law.csv.xz")[1].reshape(-1, _DISTRACTORS, 1 + _DISTRACTORS)
     order = read_data("slcp-distractors-order.csv")[1].astype(int) - 1
 
     def simulate(key: Array, x: Array) -> Array:

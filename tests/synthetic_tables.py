@@ -78,7 +78,8 @@ def write_run(folder, rows, draws=300):
         pd.DataFrame(rows).drop(columns="metrics"),
         pd.DataFrame(points, columns=PREVIEW_COLUMNS),
     )
-    write_tables(folder, Tables(*(x.astype({"observation": "Int64"}) for x in frames)))
+    results, cells, previews = (x.astype({"observation": "Int64"}) for x in frames)
+    write_tables(folder, Tables(results, cells, previews, results[:0]))
     return folder
 
 

@@ -17,7 +17,12 @@ from matplotlib.image import imread
 from dsbbench.cli import build_parser
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "CHANGELOG.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 TUTORIAL = ROOT / "docs/tutorial.md"
 SOURCE_FOLDERS = ("dsbbench", "targets", "baselines", "tests", "scripts", "examples", ".ci")
 
@@ -134,17 +139,16 @@ def test_a_wrong_link_or_name_is_noticed(tmp_path):
     assert list(missing_sources(page)) == ["targets/gone.py", "gone.py", "dsbbench.gone.run"]
 
 
-def test_the_readmes_figures_are_those_of_the_committed_tables(tmp_path):
+@pytest.mark.committed_views
+def test_the_readmes_figures_are_those_of_the_committed_store(tmp_path):
     with_figures = runpy.run_path(str(ROOT / "scripts/write_readme_figures.py"))["with_figures"]
     readme = (ROOT / "README.md").read_text("utf-8")
     edited = re.sub(r"(at equal evaluations \| )\d+", r"\g<1>99", readme, count=1)
     assert edited != readme
-    assert with_figures(edited, ROOT / "results") == readme, "run scripts/write_readme_figures.py"
+    assert with_figures(edited, ROOT / "results") == readme, "run `make board`"
     written_by_hand = re.sub(r"<!-- scripts.*<!-- to here -->", "", readme, flags=re.S)
     assert re.findall(r"(?<![\w.])\d+\.\d+", written_by_hand) == ["3.11"]
 
     results = shutil.copytree(ROOT / "results", tmp_path / "results")
-    table = pd.read_parquet(results / "standard/results.parquet")
-    table.loc[(table["method"] == "smc") & (table["metric"] == "mmd"), "value"] *= 1.05
-    table.to_parquet(results / "standard/results.parquet")
+    shutil.rmtree(results / "standard/store/funnel")
     assert with_figures(readme, results) != readme

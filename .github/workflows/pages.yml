@@ -3,7 +3,6 @@ name: Leaderboard site
 on:
   push:
     branches: [main]
-    paths: [results/standard/**, dsbbench/report/**, .github/workflows/pages.yml]
   workflow_dispatch:
 
 permissions:
@@ -16,19 +15,18 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 20
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: constraints.txt
       - run: python -m pip install --constraint constraints.txt .
-      - run: dsbbench report results/standard --out site
-      - name: Publish the tables beside the page that is made from them
-        run: cp results/standard/{format.json,cells.csv,results.parquet} site/
-      - uses: actions/upload-pages-artifact@v3
+      - name: Build the page, and the tables that it is made from
+        run: dsbbench merge results/standard --out standard && dsbbench report standard
+      - uses: actions/upload-pages-artifact@v5
         with:
-          path: site
+          path: standard
 
   publish:
     needs: build
@@ -42,4 +40,4 @@ jobs:
       url: ${{ steps.published.outputs.page_url }}
     steps:
       - id: published
-        uses: actions/deploy-pages@v4
+        uses: actions/deploy-pages@v5

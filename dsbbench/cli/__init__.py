@@ -3,13 +3,12 @@
 import importlib
 import io
 import os
-import signal
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import NoReturn
 
 from dsbbench.cli.arguments import build_parser
+from dsbbench.cli.signals import Stop
 from dsbbench.core.errors import InputError, MethodFailure, one_line
 
 FAILED, WRONG_INPUT = 1, 2
@@ -39,12 +38,14 @@ def _dispatch(options: Namespace) -> int:
         # A pipe on Windows is cp1252, which lacks most of the mathematics' symbols.
         sys.stdout.reconfigure(errors="backslashreplace")
     module, _, function = options.handler.partition(":")
-    previous = signal.signal(signal.SIGTERM, _interrupt)
+    stop = Stop()
     try:
-        return int(getattr(importlib.import_module(f"dsbbench.cli.{module}"), function)(options))
-    except KeyboardInterrupt as stop:
-        print(" ".join(["dsbbench: stopped.", *getattr(stop, "__notes__", ())]), file=sys.stderr)
-        return 128 + (signal.SIGTERM if stop.args else signal.SIGINT)
+        with stop.on_signals():
+            handler = getattr(importlib.import_module(f"dsbbench.cli.{module}"), function)
+            return int(handler(options))
+    except KeyboardInterrupt as error:
+        print(" ".join(["dsbbench: stopped.", *getattr(error, "__notes__", ())]), file=sys.stderr)
+        return stop.status
     except BrokenPipeError:
         # The reader, such as `head`, has all that it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -54,12 +55,6 @@ def _dispatch(options: Namespace) -> int:
             raise
         print(f"dsbbench: {_explained(error)}", file=sys.stderr)
         return WRONG_INPUT if isinstance(error, InputError) else FAILED
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
-def _interrupt(number: int, _: object) -> NoReturn:
-    raise KeyboardInterrupt(number)
 
 
 def _explained(error: Exception) -> str:

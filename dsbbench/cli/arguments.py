@@ -85,7 +85,7 @@ def build_parser() -> argparse.ArgumentParser:
     _precision_flag(reference)
 
     merge = command("merge", "running:merge", "join result folders, such as several machines'")
-    merge.add_argument("folders", metavar="DIR", type=Path, nargs="+")
+    merge.add_argument("folders", metavar="DIR", type=Path, nargs="+", help="or a .tar.gz of one")
     merge.add_argument("--out", metavar="DIR", type=Path, required=True)
 
     replay = command("replay", "running:replay", "run a stored cell again from its row")
@@ -127,12 +127,15 @@ def _run_flags(run: argparse.ArgumentParser) -> None:
 def _execution_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("execution").add_argument
     add("--out", metavar="DIR", type=Path, help="default: runs/SUITE")
-    add("--jobs", metavar="N", help="worker processes; default: one per core or GPU")
+    add(
+        "--jobs", metavar="N", help="worker processes; default: as many as the cores and GPUs allow"
+    )
     add("--threads", metavar="N", default=1, help="cores per worker; default: 1")
     add("--timeout", metavar="S", help="hard limit per cell in seconds; default: 7200")
     add("--memory-limit", metavar="SIZE", help="per cell, such as 4GB; default: a share of the RAM")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     add("--heavy", action="store_true", help="also run the grids marked as heavy")
+    add("--force", action="store_true", help="compute even the cells that the folder holds")
     add("--dry-run", action="store_true", help="list the cells and their time; run nothing")
     _hardware_flags(parser)
 

@@ -3,17 +3,22 @@
 from argparse import Namespace
 from pathlib import Path
 
-from dsbbench.core.atomic_write import write_atomically
+from dsbbench.harness.fingerprints.built_in import is_outdated
 from dsbbench.harness.progress import say
 from dsbbench.harness.storage.store import Store
+from dsbbench.report.own_files import write_own_files
 
 
 def report(options: Namespace) -> int:
     from dsbbench.report.pages import write_report
 
-    folders = [_caught_up(folder) for folder in options.folders]
-    out = options.out or _folder_of(folders[0])
-    write_report(folders, out)
+    out = options.out or _folder_of(options.folders[0])
+    if out in options.folders and (out / "store").is_dir():
+        # They are behind after a kill, and absent from a clone.
+        store = Store(out, say)
+        store.create()
+        store.write_tables()
+    write_report(options.folders, out, is_outdated)
     print(f"The leaderboard is {out / 'index.html'} and {out / 'LEADERBOARD.md'}.")
     return 0
 
@@ -25,26 +30,14 @@ def compare(options: Namespace) -> int:
     if old.suffix == new.suffix == ".json":
         comparison = judging.compare_benchmarks(old, new)
     else:
-        comparison = judging.compare(
-            _caught_up(old), _caught_up(new), times=not options.ignore_time
-        )
+        comparison = judging.compare(old, new, times=not options.ignore_time)
     print(comparison.to_json() if options.json else comparison.to_text())
     out = options.out or _folder_of(new)
-    write_atomically(out / "comparison.md", comparison.to_markdown())
-    write_atomically(out / "comparison.json", comparison.to_json())
+    verdicts = {"comparison.md": comparison.to_markdown(), "comparison.json": comparison.to_json()}
+    write_own_files(out, verdicts)
     say(f"Wrote {out / 'comparison.md'} and {out / 'comparison.json'}.")
     return int(comparison.regressed)
 
 
 def _folder_of(path: Path) -> Path:
     return path if path.is_dir() else path.parent
-
-
-def _caught_up(path: Path) -> Path:
-    """The same path, once its tables hold every cell that a killed or running run has stored."""
-    if path.is_dir():
-        store = Store(path, say)
-        if store.tables_are_behind():
-            store.create()
-            store.write_tables()
-    return path

@@ -14,7 +14,7 @@ from dsbbench.core.errors import InputError, unknown
 from dsbbench.harness.planning.estimate import Estimate
 from dsbbench.harness.planning.suite import Suite, choose_suite, whole_number
 from dsbbench.harness.progress import say
-from dsbbench.harness.storage import store
+from dsbbench.harness.storage import merging
 from dsbbench.metrics.catalogue import METRICS
 
 _GRID_FLAGS = ("targets", "methods", "budgets", "observations", "metrics", "seeds", "samples")
@@ -55,7 +55,7 @@ def _execute(suite: Suite, options: Namespace) -> int:
     out = options.out = options.out or Path("runs") / re.sub(r"[^\w-]+", "_", suite.name)
     resources = Resources(**{name: getattr(options, name) for name in Resources.__annotations__})
     if options.dry_run:
-        cells, foreseen = preview_suite(suite, out, resources)
+        cells, foreseen = preview_suite(suite, out, resources, options.force)
         columns = ["cell", "target", "observation", "method", "budget", "budget_unit", "seed"]
         rows = (
             [state, *("" if row.get(x) is None else row[x] for x in (*columns, "message"))]
@@ -67,7 +67,7 @@ def _execute(suite: Suite, options: Namespace) -> int:
         _print_estimate(foreseen, out)
         return 0
     try:
-        results, cells_table = run_suite(suite, out, resources).own_tables()
+        results, cells_table = run_suite(suite, out, resources, force=options.force).own_tables()
     except (KeyboardInterrupt, OSError) as stop:
         stop.add_note(f"Finished cells are kept in {out}; run the same command again to resume.")
         raise
@@ -117,7 +117,7 @@ def _print_summary(results: pd.DataFrame, cells: pd.DataFrame) -> None:
 
 
 def merge(options: Namespace) -> int:
-    cells = store.merge(options.folders, options.out, say).cells
+    cells = merging.merge(options.folders, options.out, say).cells
     print(f"{options.out} holds {len(cells):,} cells, {cells['stale'].sum():,} of them stale.")
     return 0
 
@@ -129,7 +129,8 @@ def replay(options: Namespace) -> int:
     names = [name for name in METRICS if name in stored.metrics | now.metrics]
     rows = [[name, stored.metrics.get(name, ""), now.metrics.get(name, "")] for name in names]
     print_table(["", "stored", "replayed"], [["status", stored.status, now.status], *rows])
-    causes = ("method_version", "target_version", "reference_version", "versions", "device_name")
+    versions = (f"{each}_version" for each in ("method", "target", "reference", "measuring"))
+    causes = (*versions, "versions", "device_name")
     changed = [name for name in causes if stored.row[name] != now.row[name]]
     if changed:
         print(f"\nThese differ from the stored row, and can change values: {', '.join(changed)}.")

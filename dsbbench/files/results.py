@@ -1,17 +1,16 @@
-"""The result tables of a folder: the one format that the harness writes and reports read."""
+"""The result tables as files: their columns and types, and the format of their folder."""
 
 import io
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from dsbbench.core.atomic_write import write_atomically
 from dsbbench.core.errors import InputError, one_line
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CELL_COLUMNS = [
     "cell",
     "suite",
@@ -25,6 +24,13 @@ CELL_COLUMNS = [
 ]
 RESULT_COLUMNS = [*CELL_COLUMNS, "metric", "value"]
 PREVIEW_COLUMNS = ["target", "observation", "cell", "x", "y"]
+TABLES = {
+    "cells.csv": CELL_COLUMNS,
+    "results.parquet": RESULT_COLUMNS,
+    "results.csv": RESULT_COLUMNS,
+    "stale-results.csv": RESULT_COLUMNS,
+    "previews.parquet": PREVIEW_COLUMNS,
+}
 
 _WHOLE = {
     *("observation", "seed", "dim", "samples", "work", "threads", "device_index"),
@@ -36,14 +42,8 @@ _REAL = {
 }
 _FLAGS = {"stale", "amortised"}
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r", "'")
-_OLD_FLOORS = ("mmd", "mmd2_unbiased", "c2st", "sliced_w2", "mode_tv", "modes_found")
-_NEW_FLOORS = ("covariance_error", "worst_marginal", "energy_ks", "pair_distance_ks", "mmd_raw")
-_NEW_IN_FORMAT_2 = [
-    *("draw_evaluations", "reference_log_z_se"),
-    *(f"floor_{name}" for name in _NEW_FLOORS),
-    *(f"floor_{name}_sd" for name in (*_OLD_FLOORS, *_NEW_FLOORS)),
-]
-_NEW_IN_FORMAT_3 = ["floor_coverage_error", "floor_coverage_error_sd", "coverage"]
+# Every cell that ended well has it, as its last row.
+_LAST_METRIC = "peak_memory_mb"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Tables:
     results: pd.DataFrame
     cells: pd.DataFrame
     previews: pd.DataFrame
-    stale_results: pd.DataFrame | None = None
+    stale_results: pd.DataFrame
 
 
 def check_format(folder: Path) -> None:
@@ -62,12 +62,15 @@ def check_format(folder: Path) -> None:
     if not marker.is_file():
         return
     try:
-        version = int(json.loads(marker.read_bytes())["format"])
+        content = json.loads(marker.read_bytes())
+        version = int(content["format"])
     except (ValueError, KeyError, TypeError):
-        raise InputError(
-            f'{marker} is damaged; this dsbbench writes it as {{"format": {FORMAT_VERSION}}}'
-        ) from None
+        content, version = {}, 0
     refuse_newer(folder, version)
+    if len(content) != 1:
+        raise InputError(
+            f'{marker} is damaged, or is not ours: dsbbench writes {{"format": {FORMAT_VERSION}}}'
+        )
 
 
 def refuse_newer(path: Path, version: int) -> None:
@@ -91,38 +94,26 @@ def write_tables(folder: Path, tables: Tables) -> None:
         buffer = io.BytesIO()
         frame.to_parquet(buffer, index=False, compression="zstd")
         write_atomically(folder / f"{name}.parquet", buffer.getvalue())
-    if tables.stale_results is None or tables.stale_results.empty:
+    if tables.stale_results.empty:
         (folder / "stale-results.csv").unlink(missing_ok=True)
     else:
         write_atomically(folder / "stale-results.csv", csv_text(tables.stale_results))
 
 
-def read_tables(path: Path) -> Tables:
-    """Read a results folder, or the folder of a results file that ``path`` names."""
-    path = Path(path)
-    if not path.exists():
-        raise InputError(f"{path} does not exist")
-    folder = path if path.is_dir() else path.parent
+def read_tables(folder: Path) -> Tables:
+    """The tables as they lie in a folder. A file that is absent or unreadable gives no rows.
+
+    Parquet cannot be cut short or rounded unseen, so results.csv only fills its gaps.
+    """
     check_format(folder)
-    candidates = [folder / "results.csv", folder / "results.parquet"] if path.is_dir() else [path]
-    source = next((each for each in candidates if each.is_file()), None)
-    if source is None:
-        raise InputError(f"{folder} holds no results.csv; `dsbbench run --out {folder}` makes one")
-    results = _read(source, RESULT_COLUMNS)
-    cells = _read_if_there(folder / "cells.csv", CELL_COLUMNS)
-    previews = _read_if_there(folder / "previews.parquet", PREVIEW_COLUMNS)
-    if cells is None:
-        raise InputError(f"{folder} holds no cells.csv, which belongs beside {source.name}")
-    if previews is None:
-        previews = typed(pd.DataFrame(columns=PREVIEW_COLUMNS))
-    stale = _read_if_there(folder / "stale-results.csv", RESULT_COLUMNS)
-    return Tables(results, _migrated(cells), previews, stale)
-
-
-def _migrated(cells: pd.DataFrame) -> pd.DataFrame:
-    """Later formats only add columns, which stay empty for cells that did not measure them."""
-    absent = [name for name in (*_NEW_IN_FORMAT_2, *_NEW_IN_FORMAT_3) if name not in cells.columns]
-    return cells.join(typed(pd.DataFrame(index=cells.index, columns=absent))) if absent else cells
+    cells = read_table(folder / "cells.csv")
+    exact, text, stale, previews = (_read_or_empty(folder / name) for name in list(TABLES)[1:])
+    ended = text.loc[text["metric"] == _LAST_METRIC, "cell"]
+    if len(ended):
+        text = text[text["cell"].isin(ended) | (text["status"] != "ok")]
+    held = [pd.MultiIndex.from_frame(each[["cell", "status"]]) for each in (text, exact)]
+    results = pd.concat([exact, text[~held[0].isin(held[1])]], ignore_index=True)
+    return Tables(results, cells, previews, stale)
 
 
 def csv_text(frame: pd.DataFrame) -> str:
@@ -151,10 +142,16 @@ def typed(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def kind_of(column: str) -> type:
+    if column in _REAL or column.startswith("floor_"):
+        return float
+    return int if column in _WHOLE else bool if column in _FLAGS else str
+
+
 def _typed_column(name: str, column: pd.Series) -> pd.Series:
-    if name in _FLAGS:
+    if kind_of(name) is bool:
         return column.astype(str).str.lower().eq("true")
-    if name not in _WHOLE | _REAL and not name.startswith("floor_"):
+    if kind_of(name) is str:
         return column.astype(object).fillna("").astype(str)
     if not pd.api.types.is_numeric_dtype(column):
         column = column.astype(object).mask(column.isna() | column.eq(""), float("nan"))
@@ -164,14 +161,18 @@ def _typed_column(name: str, column: pd.Series) -> pd.Series:
     return numbers.astype("Int64") if name in _WHOLE else numbers
 
 
-def _read_if_there(path: Path, needed: list[str]) -> pd.DataFrame | None:
-    return _read(path, needed) if path.is_file() else None
-
-
-def _read(path: Path, needed: list[str]) -> pd.DataFrame:
+def _read_or_empty(path: Path) -> pd.DataFrame:
     try:
-        frame = pd.read_parquet(path) if path.suffix == ".parquet" else _read_csv(path)
-        missing = [name for name in needed if name not in frame.columns]
+        return read_table(path)
+    except InputError:
+        return typed(pd.DataFrame(columns=TABLES[path.name]))
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """One of the ``TABLES``."""
+    try:
+        frame = pd.read_parquet(path) if path.suffix == ".parquet" else _read_csv(path.read_bytes())
+        missing = [name for name in TABLES[path.name] if name not in frame.columns]
         if missing:
             raise ValueError(f"it has no column {missing[0]!r}")
         return typed(frame)
@@ -180,6 +181,8 @@ def _read(path: Path, needed: list[str]) -> pd.DataFrame:
         raise InputError(f"{path} is not a table as dsbbench writes it: {reason}") from None
 
 
-def _read_csv(path: Path) -> Any:
-    frame = pd.read_csv(path, dtype=str, keep_default_na=False, encoding="utf-8-sig")
+def _read_csv(content: bytes) -> pd.DataFrame:
+    if not content.endswith(b"\n"):
+        raise ValueError("it ends within a line, so it may have been cut short")
+    frame = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False, encoding="utf-8-sig")
     return frame.apply(lambda column: column.str.removeprefix("'")) if len(frame) else frame

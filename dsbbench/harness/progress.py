@@ -7,7 +7,8 @@ import time
 from tqdm import tqdm
 
 from dsbbench.core.errors import printable
-from dsbbench.harness.storage.cell import Record, describe
+from dsbbench.harness.storage.cell import describe
+from dsbbench.store.record import Record
 
 
 def say(text: str) -> None:

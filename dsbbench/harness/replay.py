@@ -8,13 +8,13 @@ import pandas as pd
 
 from dsbbench.core.budget import Budget
 from dsbbench.core.errors import InputError
-from dsbbench.files.results import read_tables
 from dsbbench.harness.planning.suite import Grid, Suite
 from dsbbench.harness.runner import Resources, run_suite
-from dsbbench.harness.storage.cell import Record
-from dsbbench.harness.storage.tabulate import records_in
 from dsbbench.harness.workers.parcel import open_target
 from dsbbench.metrics.catalogue import OPTIONAL_METRICS
+from dsbbench.store.folder import read_folder
+from dsbbench.store.record import Record
+from dsbbench.store.tabulate import records_in
 
 
 def _precision(row: dict[str, Any]) -> str:
@@ -26,7 +26,7 @@ def _precision(row: dict[str, Any]) -> str:
 
 def replay(folder: Path, cell_id: str) -> tuple[Record, Record]:
     """The stored record of the cell whose id starts so, and the record that it gives now."""
-    found = [each for each in records_in(read_tables(folder)) if each.id.startswith(cell_id)]
+    found = [each for each in records_in(read_folder(folder)) if each.id.startswith(cell_id)]
     if len(found) != 1:
         raise InputError(f"{len(found)} cells in {folder} have an id that starts with {cell_id!r}")
     stored, row = found[0], found[0].row

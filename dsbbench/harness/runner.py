@@ -16,14 +16,14 @@ from dsbbench.harness.planning.estimate import Estimate, estimate
 from dsbbench.harness.planning.plan import Plan, make_plan
 from dsbbench.harness.planning.suite import Suite, whole_number
 from dsbbench.harness.progress import Progress, say
-from dsbbench.harness.storage.cell import Record
-from dsbbench.harness.storage.store import Store
+from dsbbench.harness.storage.store import Store, warning_of
 from dsbbench.harness.workers.cluster import connect
 from dsbbench.harness.workers.devices import DEVICES, PRECISIONS, Hardware, seats_for
 from dsbbench.harness.workers.gpus import choose_device, find_gpus
 from dsbbench.harness.workers.local import run_locally
 from dsbbench.harness.workers.machine import core_count
 from dsbbench.harness.workers.task import Task
+from dsbbench.store.record import Record
 
 _Compute = Callable[[list[Task], Store, Callable[[Record], None]], None]
 
@@ -60,17 +60,23 @@ class Finished:
 
 
 def run_suite(
-    suite: Suite, out: Path, resources: Resources, quiet: bool = False, work: int | None = None
+    suite: Suite,
+    out: Path,
+    resources: Resources,
+    quiet: bool = False,
+    work: int | None = None,
+    force: bool = False,
 ) -> Finished:
     """Compute the cells that ``out`` lacks. Whatever stops it, finished cells stay stored."""
     tell = (lambda _: None) if quiet else say
-    store = Store(out, say)
+    store = Store(out, say, force)
     with _engine(resources, tell) as (hardware, compute):
         plan = make_plan(suite, hardware)
         for remark in plan.remarks:
             tell(remark)
         store.create()
-        store.make_current(cell.row for cell in plan.cells.values())
+        _warn_of_outdating(plan, store)
+        store.renew(plan.cells)
         _store_skips(plan, store, tell)
         tasks = [replace(task, work=work) for task in _missing(plan, store)]
         count = sum(len(task.cells) for task in tasks)
@@ -95,22 +101,29 @@ def run_suite(
 
 
 def preview_suite(
-    suite: Suite, out: Path, resources: Resources
+    suite: Suite, out: Path, resources: Resources, force: bool = False
 ) -> tuple[list[tuple[str, dict[str, Any]]], Estimate]:
     """Each cell's row with what a run would do about it, and the run's time. Nothing is written."""
-    stored = Store(out, say).records()
+    store = Store(out, say, force)
+    stored = store.records()
     with _engine(resources, say) as (hardware, _):
         plan = make_plan(suite, hardware)
     for remark in plan.remarks:
         say(remark)
+    _warn_of_outdating(plan, store)
     skipped = {record.id: record.row for record in plan.skipped}
-    states = {x: "done" if record.status == "ok" else "retry" for x, record in stored.items()}
+    states = {x: "done" if store.done(x) else "retry" for x in stored}
     cells = [
         ("skip", skipped[x]) if x in skipped else (states.get(x, "to do"), cell.row)
         for x, cell in plan.cells.items()
     ]
     missing = (row for state, row in cells if state in ("to do", "retry"))
     return cells, estimate(missing, stored.values())
+
+
+def _warn_of_outdating(plan: Plan, store: Store) -> None:
+    if outdated := store.outdated_by(cell.row for cell in plan.cells.values()):
+        say(warning_of(outdated))
 
 
 def _missing(plan: Plan, store: Store) -> Iterator[Task]:
@@ -121,7 +134,7 @@ def _missing(plan: Plan, store: Store) -> Iterator[Task]:
 
 
 def _store_skips(plan: Plan, store: Store, tell: Callable[[str], None]) -> None:
-    stored = store.records() if plan.skipped else {}
+    stored = store.current() if plan.skipped else {}
     lines: dict[str, None] = {}
     for record in plan.skipped:
         row = record.row

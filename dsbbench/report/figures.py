@@ -19,6 +19,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from dsbbench.core.errors import printable
 from dsbbench.report.answers.duels import Duel, dearest
+from dsbbench.report.own_files import MARK
 from dsbbench.report.previews import Scene
 from dsbbench.report.ranking import Board
 from dsbbench.report.runs import count_of, grouped, headline
@@ -66,7 +67,7 @@ def house_style() -> Iterator[None]:
 def rendered(figure: Figure, kind: str) -> bytes:
     """The bytes of a PNG or PDF file, with no date in them."""
     buffer = io.BytesIO()
-    metadata = {"CreationDate": None} if kind == "pdf" else None
+    metadata = {"CreationDate": None, "Creator": MARK} if kind == "pdf" else {"Software": MARK}
     figure.savefig(buffer, format=kind, dpi=130, metadata=metadata)
     return buffer.getvalue()
 

@@ -1,7 +1,7 @@
 """LEADERBOARD.md, and the same tables for export."""
 
 from dsbbench.report import answer_figure, coverage, scaling, tables
-from dsbbench.report.answers import biases, break_even, duels, overall, prices
+from dsbbench.report.answers import biases, break_even, devices, duels, overall, prices
 from dsbbench.report.answers.findings import Findings
 from dsbbench.report.runs import grouped
 from dsbbench.report.text import Table, markdown
@@ -12,9 +12,12 @@ OVERVIEW = "error-vs-cost.png"
 def leaderboard(found: Findings, pictures: set[str]) -> str:
     several = found.several
     parts = ["# dsbbench leaderboard"]
-    parts.append("[index.html](index.html) has every metric, more plots, and a price that you set.")
-    if warning := tables.hardware_warning(found.runs):
-        parts.append(f"**{warning}**")
+    parts.append(
+        "`dsbbench report` also writes index.html, which has every metric, more plots, and a "
+        f"price that you set, and {OVERVIEW}, which plots each target's error against cost."
+    )
+    warnings = (tables.code_warning(found.runs), tables.hardware_warning(found.runs))
+    parts += [f"**{markdown(warning)}**" for warning in warnings if warning]
     if answer_figure.ANSWER in pictures:
         parts += [f"![The answer for each target]({answer_figure.ANSWER})", answer_figure.CAPTION]
     if found.overalls:
@@ -28,10 +31,8 @@ def leaderboard(found: Findings, pictures: set[str]) -> str:
     if found.contests:
         parts += ["## When does diffusion win?", duels.EXPLANATION]
         parts += [table.to_markdown() for table in _verdict_tables(found) if table.rows]
+    parts += _section(devices.device_table(found.runs), devices.EXPLANATION)
     parts += _section(biases.bias_table(found.biases, several), biases.EXPLANATION)
-    if OVERVIEW in pictures:
-        parts.append(f"![Error against cost, for each target]({OVERVIEW})")
-        parts.append("Points are means, and bars span the replicates.")
     if scaling.SCALING in pictures:
         parts += [f"![The error of the modes' weights]({scaling.SCALING})", scaling.CAPTION]
     if coverage.COVERAGE in pictures:
@@ -54,6 +55,7 @@ def exported_tables(found: Findings) -> list[Table]:
         prices.price_table(found.races, several),
         Table("Limits", ["These tables"], [[limit] for limit in found.limits]),
         *_verdict_tables(found),
+        devices.device_table(found.runs),
         biases.bias_table(found.biases, several),
         *(tables.board_table(board, several) for board in found.boards),
         break_even.break_even_table(found.break_evens, several),

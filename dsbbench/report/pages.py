@@ -2,23 +2,23 @@
 
 from pathlib import Path
 
-from dsbbench.core.atomic_write import write_atomically
 from dsbbench.core.errors import InputError
 from dsbbench.files.results import csv_text
 from dsbbench.report import answer_figure, coverage, figures, scaling
 from dsbbench.report.answers.findings import Findings, findings_of
 from dsbbench.report.leaderboard import OVERVIEW, exported_tables, leaderboard
+from dsbbench.report.own_files import write_own_files
 from dsbbench.report.previews import Scene, scenes_of
-from dsbbench.report.runs import load_runs
+from dsbbench.report.runs import Outdated, load_runs, never
 from dsbbench.report.spreadsheets import frames_of
 from dsbbench.report.webpage import webpage
 
 
-def write_report(folders: list[Path], out: Path) -> list[Path]:
+def write_report(folders: list[Path], out: Path, is_outdated: Outdated = never) -> list[Path]:
     """Write the report of these folders, side by side, into ``out``. Returns the files written."""
     if not folders:
         raise InputError("a report needs at least one results folder")
-    runs = load_runs(folders)
+    runs = load_runs(folders, is_outdated)
     for run in runs:
         if not run.entries:
             raise InputError(f"{run.label} holds no current cell to report")
@@ -33,15 +33,8 @@ def write_report(folders: list[Path], out: Path) -> list[Path]:
         **{f"exports/{name}.csv": csv_text(frame) for name, frame in frames_of(found).items()},
         **pictures,
     }
-    written = []
-    for name, content in contents.items():
-        path = Path(out) / name
-        if content is None:
-            path.unlink(missing_ok=True)
-        else:
-            write_atomically(path, content)
-            written.append(path)
-    return written
+    write_own_files(Path(out), contents)
+    return [Path(out) / name for name, content in contents.items() if content is not None]
 
 
 def _pictures(found: Findings, scenes: dict[str, Scene]) -> dict[str, bytes | None]:

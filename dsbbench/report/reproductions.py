@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dsbbench.core.atomic_write import write_atomically
 from dsbbench.core.errors import unknown
 from dsbbench.files.results import csv_text
 from dsbbench.report import figures
 from dsbbench.report.claims import NOT_RUN, Claim, Paper, load_paper, measured, verdict
+from dsbbench.report.own_files import write_own_files
 from dsbbench.report.runs import Run, grouped, load_run
 from dsbbench.report.standings import Standing
 from dsbbench.report.tables import run_table, trouble_table
@@ -32,7 +32,7 @@ def write_reproduction(name: str, folder: Path) -> str:
     """Write verdicts.csv, README.md and any figure into ``folder``. Returns the terminal's text."""
     paper, run = _paper(name), load_run(folder, name)
     rows = [_row(paper, claim, run) for claim in paper.claims]
-    write_atomically(folder / "verdicts.csv", csv_text(pd.DataFrame(rows)))
+    files: dict[str, str | bytes] = {"verdicts.csv": csv_text(pd.DataFrame(rows))}
     counts = Counter(row["verdict"] for row in rows)
     tally = "Verdicts: " + ", ".join(f"{n} {each}" for each, n in sorted(counts.items())) + "."
     page = [
@@ -44,8 +44,7 @@ def write_reproduction(name: str, folder: Path) -> str:
     ]
     with figures.house_style():
         if figure := _horizon_figure(paper, run):
-            for kind in ("png", "pdf"):
-                write_atomically(folder / f"{_FIGURE}.{kind}", figures.rendered(figure, kind))
+            files |= {f"{_FIGURE}.{x}": figures.rendered(figure, x) for x in ("png", "pdf")}
             page.append(f"![Error against the horizon]({_FIGURE}.png)")
     text = [paper.summary, f"Source: {paper.source}"]
     for title, own in grouped(rows, lambda row: row["group"]).items():
@@ -56,7 +55,7 @@ def write_reproduction(name: str, folder: Path) -> str:
     specs = sorted({(row["method"], row["spec"]) for row in rows})
     closing = Table("Methods", ["Label", "Run as"], [list(each) for each in specs])
     page += [x.to_markdown(2) for x in (closing, trouble_table([run]), run_table([run])) if x.rows]
-    write_atomically(folder / "README.md", "\n\n".join(page) + "\n")
+    write_own_files(folder, files | {"README.md": "\n\n".join(page)})
     pointer = f"{folder / 'README.md'} has every row, and the differences in settings."
     return "\n\n".join([*text, f"{tally}\n{pointer}"])
 

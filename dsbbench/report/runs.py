@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dsbbench.files.results import read_tables
 from dsbbench.metrics.catalogue import METRICS, Metric
 from dsbbench.report.intervals import Sample
 from dsbbench.report.remarks import remarks_of
+from dsbbench.store.folder import read_folder
 
 SIGNED_LOG_Z = "log_z_signed_error"
 DIFFUSIVE = ("diffusion", "hybrid")
@@ -30,6 +30,13 @@ _ERRORS = (
 )
 _TRACK_OF_UNIT = {"evaluations": "density", "simulations": "simulator"}
 _Item = TypeVar("_Item")
+
+# Whether a row of cells.csv came from other code than is installed.
+Outdated = Callable[[dict[str, Any]], bool]
+
+
+def never(_: dict[str, Any]) -> bool:
+    return False
 
 
 def headline(track: str, present: Iterable[str]) -> str | None:
@@ -54,7 +61,8 @@ def grouped(items: Iterable[_Item], key: Callable[[_Item], Hashable]) -> dict[An
 class Entry:
     """The current cells of one run that differ only in seed and observation.
 
-    Each cell is its row of cells.csv, with its ``metrics`` and with ``observation`` 0 for none.
+    Each cell is its row of cells.csv, with its ``metrics``, whether it is ``outdated``, and with
+    ``observation`` 0 for none.
     """
 
     run: str
@@ -87,11 +95,24 @@ class Entry:
 
     @cached_property
     def hardware(self) -> tuple[str, ...]:
-        return tuple(sorted({_hardware_of(cell) for cell in self.ok}))
+        return tuple(sorted({hardware_of(cell) for cell in self.ok}))
+
+    @property
+    def device(self) -> str:
+        return str(self.cells[0].get("device") or "cpu")
+
+    def on_shared_observations(self, other: "Entry") -> "tuple[Entry, Entry] | None":
+        """Both, less the observations at which either has no cell that ended well."""
+        shared = {x["observation"] for x in self.ok} & {x["observation"] for x in other.ok}
+        first, second = (
+            replace(entry, cells=[x for x in entry.cells if x["observation"] in shared])
+            for entry in (self, other)
+        )
+        return (first, second) if shared else None
 
     def by_hardware(self) -> dict[str, "Entry"]:
         """The cells that ended well, as one entry for each kind of hardware."""
-        parts = grouped(self.ok, _hardware_of)
+        parts = grouped(self.ok, hardware_of)
         return {hardware: replace(self, cells=cells) for hardware, cells in parts.items()}
 
     @property
@@ -165,8 +186,17 @@ class Run:
         return sorted({name for entry in self.entries for name in entry.hardware})
 
 
-def load_run(path: Path, label: str = "") -> Run:
-    tables = read_tables(path)
+def load_run(path: Path, label: str = "", is_outdated: Outdated = never) -> Run:
+    """Where an entry ran on both a CPU and a GPU, this keeps the cells of the later."""
+    run = _loaded(Path(path), label, is_outdated)
+    by_time = sorted(run.entries, key=lambda x: max(x.distinct("finished"), default=""))
+    latest = {(x.track, x.target, x.unit, x.budget, x.method): x for x in by_time}
+    return replace(run, entries=[latest[key] for key in sorted(latest)])
+
+
+def _loaded(path: Path, label: str, is_outdated: Outdated) -> Run:
+    """With an entry for each kind of device."""
+    tables = read_folder(path)
     scores: dict[str, dict[str, float]] = {}
     for cell, metric, value in tables.results[["cell", "metric", "value"]].to_numpy(dtype=object):
         scores.setdefault(cell, {}).update({metric: value} if metric else {})
@@ -180,13 +210,13 @@ def load_run(path: Path, label: str = "") -> Run:
             metrics["seconds"] = metrics["fit_seconds"] + metrics["sample_seconds"]
         if "log_z" in metrics and row.get("reference_log_z") is not None:
             metrics[SIGNED_LOG_Z] = metrics["log_z"] - row["reference_log_z"]
-        row["observation"] = row["observation"] or 0
+        row |= {"observation": row["observation"] or 0, "outdated": is_outdated(row)}
         track = row.get("track") or _TRACK_OF_UNIT.get(row["budget_unit"], "")
-        key = (track, row["target"], row["budget_unit"], float(row["budget"] or 0), row["method"])
-        groups.setdefault(key, []).append(row)
+        board = (track, row["target"], row["budget_unit"], float(row["budget"] or 0))
+        groups.setdefault((*board, row["method"], row["device"] or "cpu"), []).append(row)
     entries = []
     for key, cells in sorted(groups.items()):
-        track, target, unit, budget, method = key
+        track, target, unit, budget, method, _ = key
         cells.sort(key=lambda cell: (cell["observation"], cell["seed"], cell["cell"]))
         entries.append(Entry(label, track, target, unit, budget, method, cells))
     points = tables.previews.fillna({"observation": 0})
@@ -196,8 +226,11 @@ def load_run(path: Path, label: str = "") -> Run:
     return Run(label, entries, previews, sum(bool(row.get("stale")) for row in rows))
 
 
-def load_runs(paths: list[Path]) -> list[Run]:
-    """Each folder once, labelled by the shortest end of its path that tells it from the others."""
+def load_runs(paths: list[Path], is_outdated: Outdated = never) -> list[Run]:
+    """Each folder once, labelled by the shortest end of its path that tells it from the others.
+
+    A folder with cells from both a CPU and a GPU makes two runs.
+    """
     unique = list(dict.fromkeys(Path(path).resolve() for path in paths))
     parts = [(path.parent if path.is_file() else path).parts for path in unique]
     for depth in range(1, max(map(len, parts)) + 1):
@@ -206,10 +239,22 @@ def load_runs(paths: list[Path]) -> list[Run]:
             break
     else:
         labels = [str(path) for path in unique]
-    return [load_run(path, label) for path, label in zip(unique, labels, strict=True)]
+    runs = (_loaded(path, x, is_outdated) for path, x in zip(unique, labels, strict=True))
+    return [part for run in runs for part in _by_device(run)]
 
 
-def _hardware_of(cell: dict[str, Any]) -> str:
+def _by_device(run: Run) -> list[Run]:
+    parts = grouped(run.entries, lambda entry: entry.device)
+    if len(parts) < 2:
+        return [run]
+    labels = {f"{run.label} ({device.upper()})": parts[device] for device in sorted(parts)}
+    return [
+        Run(label, [replace(x, run=label) for x in own], run.previews, run.stale * (place == 0))
+        for place, (label, own) in enumerate(labels.items())
+    ]
+
+
+def hardware_of(cell: dict[str, Any]) -> str:
     threads = cell.get("threads")
     cores = f", {threads} thread{'s' * (threads != 1)}" if threads else ""
     return f"{cell.get('device_name') or cell.get('device') or 'unknown hardware'}{cores}"

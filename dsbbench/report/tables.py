@@ -1,11 +1,13 @@
 """The tables of scores, failures and hardware, shared by the Markdown, LaTeX and HTML forms."""
 
+import re
 from collections import Counter
+from typing import Any
 
 from dsbbench.report.ranking import Board
-from dsbbench.report.runs import SIGNED_LOG_Z, Entry, Run
+from dsbbench.report.runs import SIGNED_LOG_Z, Entry, Run, grouped, hardware_of
 from dsbbench.report.standings import Standing
-from dsbbench.report.text import Table, budget_text, joined, number, score, with_interval
+from dsbbench.report.text import Table, budget_text, joined, listed, number, score, with_interval
 
 READING = (
     "Scores are means with 95% intervals over seeds, and over observations where there are "
@@ -91,18 +93,46 @@ def trouble_table(runs: list[Run]) -> Table:
 
 
 def run_table(runs: list[Run]) -> Table:
-    def row(run: Run) -> list[str]:
-        statuses = Counter(cell["status"] for entry in run.entries for cell in entry.cells)
-        counts = [f"{n:,} {status}" for status, n in sorted(statuses.items())]
-        counts += [f"{run.stale:,} stale and left out"] * bool(run.stale)
-        settings = (
-            sorted({str(value) for entry in run.entries for value in entry.distinct(column)})
-            for column in ("samples", "precision", "commit")
-        )
-        return [run.label, "; ".join(run.hardware), ", ".join(counts), *map(", ".join, settings)]
+    """A row for the cells that each version of the code made."""
+    rows = []
+    for run in runs:
+        cells = (cell for entry in run.entries for cell in entry.cells)
+        by_code = grouped(cells, lambda cell: (_code_of(cell), cell["outdated"]))
+        for (code, outdated), own in sorted(by_code.items()):
+            statuses = Counter(cell["status"] for cell in own)
+            counts = ", ".join(f"{n:,} {status}" for status, n in sorted(statuses.items()))
+            ended = [cell for cell in own if cell["status"] == "ok"]
+            hardware = "; ".join(sorted({hardware_of(cell) for cell in ended}))
+            targets, methods, draws, precision = (
+                sorted({str(cell[x]) for cell in own if cell.get(x)})
+                for x in ("target", "method", "samples", "precision")
+            )
+            sizes = (str(len(targets)), str(len(methods)))
+            settings = (", ".join(draws), ", ".join(precision), code, "yes" * outdated)
+            rows.append([run.label, hardware, counts, *sizes, *settings])
+        if run.stale:
+            rows.append([run.label, "", f"{run.stale:,} stale and left out", *[""] * 6])
+    header = ["Run", "Hardware", "Cells", "Targets", "Methods", "Draws", "Precision", "Made by"]
+    return Table("Runs and hardware", [*header, "Outdated"], rows).trimmed()
 
-    header = ["Run", "Hardware", "Cells", "Draws", "Precision", "Commit"]
-    return Table("Runs and hardware", header, [row(run) for run in runs]).trimmed()
+
+def code_warning(runs: list[Run]) -> str:
+    cells = [cell for run in runs for entry in run.entries for cell in entry.cells]
+    outdated = [cell for cell in cells if cell["outdated"]]
+    if not outdated:
+        return ""
+    releases = listed(sorted({_code_of(cell).partition(",")[0] for cell in outdated}))
+    return (
+        f"{len(outdated):,} of these {len(cells):,} cells are outdated: they were made by "
+        f"{releases}, with code that has since changed, so a new run may give other numbers. "
+        "The table of runs and hardware says which code made which."
+    )
+
+
+def _code_of(cell: dict[str, Any]) -> str:
+    release = re.search(r'"dsbbench": "([^"]*)"', cell.get("versions") or "")
+    name = f"dsbbench {release[1]}" if release else "an unknown release"
+    return name + f", commit {cell.get('commit')}" * bool(cell.get("commit"))
 
 
 def hardware_warning(runs: list[Run]) -> str:

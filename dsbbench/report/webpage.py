@@ -9,7 +9,7 @@ import jinja2
 import numpy as np
 
 from dsbbench.report import coverage, tables
-from dsbbench.report.answers import biases, break_even, duels, overall, prices
+from dsbbench.report.answers import biases, break_even, devices, duels, overall, prices
 from dsbbench.report.answers.findings import Findings
 from dsbbench.report.figures import FAMILY_COLOURS
 from dsbbench.report.previews import Scene
@@ -20,7 +20,7 @@ from dsbbench.report.text import budget_text, joined, number, score
 
 # Draws are stored as whole numbers on a grid this fine, which keeps the page small.
 _GRID = 400
-_SOURCES_OF_TABLES = (biases, break_even, coverage, duels, overall, prices, tables)
+_SOURCES_OF_TABLES = (biases, break_even, coverage, devices, duels, overall, prices, tables)
 
 
 def webpage(found: Findings, scenes: dict[str, Scene], coverage_png: bytes | None) -> str:

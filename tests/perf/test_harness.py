@@ -30,6 +30,7 @@ def test_resume(benchmark, tmp_path, monkeypatch, cells):
         patch.setattr("os.fsync", lambda _: None)
         for cell in make_plan(suite, Hardware()).cells.values():
             store.save(replace(cell.ended("ok", ""), metrics={x: rng.random() for x in METRICS}))
+    store.write_tables()
     resume = [*COMMAND, "run", "-t", "funnel", "-m", "prior", "--device", "cpu"]
     resume += ["--seeds", str(cells), "--out", str(tmp_path)]
     printed = benchmark.pedantic(subprocess.check_output, (resume,), {"stderr": subprocess.STDOUT})

@@ -8,9 +8,11 @@ import pytest
 from browser import seen_in_browser
 from synthetic_tables import NOISE, cells, write_run
 
+from dsbbench.harness.fingerprints.built_in import is_outdated
 from dsbbench.report.answer_figure import ANSWER
 from dsbbench.report.answers.findings import findings_of
-from dsbbench.report.leaderboard import OVERVIEW, exported_tables, leaderboard
+from dsbbench.report.leaderboard import exported_tables, leaderboard
+from dsbbench.report.own_files import sealed
 from dsbbench.report.pages import write_report
 from dsbbench.report.runs import load_run
 
@@ -87,12 +89,11 @@ def test_limits_are_stated_only_where_they_hold(tmp_path):
     assert all(x in limit for x, limit in zip(expected, limits(False, 1, {}), strict=True))
 
 
-def test_the_committed_leaderboard_follows_from_its_tables():
-    found = findings_of([load_run(STANDARD, "standard")])
+@pytest.mark.committed_views
+def test_the_committed_leaderboard_follows_from_its_store():
+    found = findings_of([load_run(STANDARD, "standard", is_outdated)])
     committed = (STANDARD / "LEADERBOARD.md").read_text("utf-8")
-    assert leaderboard(found, {ANSWER, OVERVIEW}) == committed, (
-        "run: dsbbench report results/standard"
-    )
+    assert sealed("LEADERBOARD.md", leaderboard(found, {ANSWER})) == committed, "run `make board`"
     assert all(len(row) == len(x.header) for x in exported_tables(found) for row in x.rows)
 
 

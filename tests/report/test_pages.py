@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from synthetic_tables import ON_SIMULATORS, cell, cells, write_run
 
 from dsbbench.core.errors import InputError
+from dsbbench.report.own_files import MARK
 from dsbbench.report.pages import write_report
 from dsbbench.report.text import Table, amount, latex
 
@@ -88,7 +89,7 @@ def test_folders_of_one_name_are_told_apart_and_other_hardware_is_flagged(tmp_pa
 
 def test_a_run_in_which_everything_failed_has_a_report_and_no_old_figure(tmp_path):
     folder = write_run(tmp_path / "run", [cell("smc", status="failed", message="boom")])
-    (folder / "error-vs-cost.png").write_bytes(b"old")
+    (folder / "error-vs-cost.png").write_text(MARK)
     write_report([folder], folder)
     assert "boom" in (folder / "LEADERBOARD.md").read_text(encoding="utf-8")
     assert not (folder / "error-vs-cost.png").exists()

@@ -11,7 +11,7 @@ from dsbbench import get_target
 STIMULUS = read_data("bernoulli-glm-stimulus.csv")[1]
 DESIGN = np.array([[1, *(STIMULUS[t - j] * (t >= j) for j in range(9))] for t in range(100)])
 PLACES = np.argsort(read_data("slcp-distractors-order.csv")[1])
-LAW = read_data("slcp-distractors-law.csv")[1].reshape(20, 92, 93)
+LAW = read_data("slcp-distractors-law.csv.xz")[1].reshape(20, 92, 93)
 LOCATIONS, FACTORS = LAW[..., 0], LAW[..., 1:]
 SLCP_POINT = np.array([0.5, -1.0, -1.2, 0.8, 0.7])
 

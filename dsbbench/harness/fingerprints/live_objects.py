@@ -1,9 +1,11 @@
 """A hash of an object that was passed in, whose source may be in no file."""
 
+import ast
 import dis
 import hashlib
+import inspect
 import sys
-import sysconfig
+import textwrap
 import types
 from bisect import bisect_left
 from collections.abc import Iterable
@@ -14,6 +16,8 @@ from typing import Any
 import numpy as np
 
 from dsbbench.harness.fingerprints.digest import digest
+from dsbbench.harness.fingerprints.imported_code import is_installed
+from dsbbench.harness.fingerprints.named_inputs import inputs_named_in
 from dsbbench.harness.fingerprints.source_code import plugin_code
 
 # Filled as a target is used, so they say nothing of what it is.
@@ -27,8 +31,9 @@ _CACHES = {
     "__slotnames__",
 }
 _TIDYING = {"__doc__", "__module__", "__firstlineno__"}
+# What a table or a masked array holds beside its numbers.
+_LABELS = ("columns", "index", "mask")
 _IDLE_INSTRUCTIONS = {"NOP", "EXTENDED_ARG"}
-_LIBRARY_FOLDERS = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
 
 
 class Structure:
@@ -36,14 +41,14 @@ class Structure:
 
     Attributes:
         own_modules: the user's modules that it draws on, which a worker may be unable to import.
-        library_modules: the installed modules whose functions and classes it holds.
+        imported: the modules whose code it runs but does not hold.
     """
 
     def __init__(self, root: Any) -> None:
         self.own_modules: set[str] = set()
-        self.library_modules: set[str] = set()
+        self.imported: set[str] = set()
         self._hash = hashlib.sha256()
-        self._seen: dict[int, Any] = {}
+        self._seen: dict[int, tuple[int, Any]] = {}
         waiting = [root]
         while waiting:
             waiting += self._visit(waiting.pop())
@@ -58,19 +63,24 @@ class Structure:
         if isinstance(value, tuple):
             return (len(value), *value)
         if id(value) in self._seen:
-            return ()
-        self._seen[id(value)] = value
+            return (self._seen[id(value)][0],)
+        # The value is kept, so that no later one gets its id.
+        self._seen[id(value)] = len(self._seen), value
         if isinstance(value, list):
             return (tuple(value),)
         if isinstance(value, set | frozenset):
             return sorted(value, key=repr)
         if isinstance(value, dict):
-            return tuple(value.items())
+            factory = getattr(value, "default_factory", None)
+            return (*value.items(), factory, *_members(value).items())
         if isinstance(value, types.ModuleType):
+            self.imported.add(value.__name__)
             own = self._is_own(value.__name__) and getattr(value, "__file__", None)
             is_source = own and Path(own).suffix == ".py" and Path(own).is_file()
             return (plugin_code(Path(str(own))) if is_source else value.__name__,)
         if isinstance(value, types.CodeType):
+            steps = dis.get_instructions(value)
+            self.imported |= {step.argval for step in steps if step.opname == "IMPORT_NAME"}
             return _instructions(value)
         if isinstance(value, types.FunctionType):
             return self._function_parts(value)
@@ -85,6 +95,7 @@ class Structure:
         if self._is_own(function.__globals__.get("__name__", "")):
             used = sorted(_names_in(function.__code__) & function.__globals__.keys())
             parts += [function.__code__, *(function.__globals__[name] for name in used)]
+            parts += _inputs_of(function.__code__)
         return parts
 
     def _instance_parts(self, value: Any) -> Iterable[Any]:
@@ -99,27 +110,40 @@ class Structure:
         if hasattr(type(value), "__array__"):
             array = _as_numpy(value)
             content = tuple(array.ravel()) if array.dtype == object else digest(array.tobytes())
-            return (array.shape, content)
-        return (type(value), getattr(value, "__name__", None), _members(value))
+            found = (getattr(value, name, None) for name in _LABELS)
+            labels = [np.asarray(x) for x in found if hasattr(x, "__array__")]
+            return (array.shape, str(array.dtype), content, *labels)
+        return (type(value), getattr(value, "__name__", None), *_state_of(value))
 
     def _is_own(self, name: str) -> bool:
         file = getattr(sys.modules.get(name), "__file__", None)
         top = name.partition(".")[0]
-        installed = file is not None and (
-            "site-packages" in Path(file).parts
-            or any(Path(file).is_relative_to(folder) for folder in _LIBRARY_FOLDERS)
-        )
+        installed = file is not None and is_installed(Path(file))
         own = not (installed or top == "dsbbench" or top in sys.stdlib_module_names)
-        (self.own_modules if own else self.library_modules).add(name)
+        (self.own_modules if own else self.imported).add(name)
         return own
 
 
-def _members(value: Any) -> dict[str, Any]:
+def _state_of(value: Any) -> tuple[Any, ...]:
+    """What pickle would send of it, which covers slots and the contents of a type written in C."""
+    try:
+        recipe = value.__reduce_ex__(4)
+    except Exception:
+        return (_members(value),)
+    if isinstance(recipe, str):
+        return (recipe, _members(value))
+    _, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
+    parts = state if isinstance(state, tuple) else (state,)
+    kept = tuple(_members(value, part) if isinstance(part, dict) else part for part in parts)
+    return (arguments, kept, tuple(items or ()), tuple(pairs or ()))
+
+
+def _members(value: Any, state: dict[str, Any] | None = None) -> dict[str, Any]:
     return {
         name: member
-        for name, member in getattr(value, "__dict__", {}).items()
+        for name, member in (getattr(value, "__dict__", {}) if state is None else state).items()
         if name not in _CACHES | _TIDYING
-        and not isinstance(getattr(type(value), name, None), cached_property)
+        and not isinstance(getattr(type(value), str(name), None), cached_property)
     }
 
 
@@ -139,6 +163,14 @@ def _instructions(code: types.CodeType) -> tuple[Any, ...]:
     guarded = [(place(x.start), place(x.end), place(x.target)) for x in handlers]
     arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     return (arguments, *((step.opname, meaning(step)) for step in steps), *guarded)
+
+
+def _inputs_of(code: types.CodeType) -> list[str]:
+    try:
+        tree = ast.parse(textwrap.dedent(inspect.getsource(code)))
+    except (OSError, SyntaxError):
+        return []
+    return sorted(set(inputs_named_in(tree, Path(code.co_filename).parent)))
 
 
 def _names_in(code: types.CodeType) -> set[str]:

@@ -1,27 +1,69 @@
 """The numbers inside a user's model, which it may have read from any file."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
 from dsbbench.harness.fingerprints.live_objects import Structure
 from dsbbench.models.target import Target
 
+_POINTS = 8
+# Fewer than the precision holds, so that another processor's rounding seldom shows.
+_DIGITS = {"float32": 5, "float64": 10}
+_DIGITS_OF_POINTS = 3
+
 
 def data_digest(target: Target) -> str:
-    """A hash of the observations and their form, and of every constant that JAX can trace."""
+    """A hash of the observations, the known answer, and every constant that JAX can trace.
+
+    Where the model runs on the host and cannot be traced, its values at a few points stand in.
+    """
     numbers = [getattr(target, name, None) for name in ("observations", "exchangeable_rows")]
-    for track in () if target.counted else target.tracks:
+    reference = target.reference()
+    if reference.sample is not None:
+        draw = partial(reference.sample, jax.random.key(0), _POINTS)
+        numbers += [reference.log_z, _if_repeatable(draw, _DIGITS_OF_POINTS)]
+    elif reference.stored is None:
+        numbers.append(reference.log_z)
+    for track in target.tracks:
         problem: Any = target.problem(track)
         if track == "density":
             program = jax.make_jaxpr(problem.log_density)(np.zeros(problem.dim))
         else:
             program = jax.make_jaxpr(problem.simulate_joint)(jax.random.key(0))
         numbers += _constants(program)
+        if target.counted or "callback" in str(program):
+            numbers.append(_if_repeatable(_trial(problem, track), _DIGITS[target.precision]))
     return Structure(numbers).digest
+
+
+def _trial(problem: Any, track: str) -> Callable[[], Any]:
+    keys = jax.random.split(jax.random.key(0), _POINTS)
+    if track != "density" and not problem.counted:
+        return partial(jax.jit(jax.vmap(lambda key: problem.simulate_joint(key)[1])), keys)
+    drawn = jax.jit(problem.initial.sample, static_argnums=1)(jax.random.key(0), _POINTS)
+    points = jnp.asarray(np.array(_rounded(drawn, _DIGITS_OF_POINTS), float).reshape(drawn.shape))
+    if track == "density":
+        return partial(jax.jit(jax.vmap(problem.log_density)), points)
+    return partial(jax.jit(jax.vmap(problem.simulate)), keys, points)
+
+
+def _if_repeatable(call: Callable[[], Any], digits: int) -> list[str] | None:
+    """A model with noise of its own, or one that raises here, has no values to be known by."""
+    try:
+        first, second = (_rounded(call(), digits) for _ in range(2))
+    except Exception:
+        return None
+    return first if first == second else None
+
+
+def _rounded(values: Any, digits: int) -> list[str]:
+    return [f"{value:.{digits}g}" for value in np.asarray(values, float).ravel()]
 
 
 def _constants(program: Any) -> Iterator[Any]:

@@ -1,21 +1,15 @@
-"""The code behind an installed module or a user's file, with all of its own that it imports."""
+"""The code in a user's file and in the files beside it that it imports.
+
+Stored references are named by ``plugin_code``, so its value for a given file must never change.
+"""
 
 import ast
-import importlib.util
-import sys
 from collections.abc import Callable, Iterable
 from functools import cache
-from importlib.machinery import ModuleSpec
 from pathlib import Path
 
 from dsbbench.harness.fingerprints.digest import digest
 from dsbbench.harness.fingerprints.syntax import EMPTY, Shape, imported_names, shape_of
-
-
-@cache
-def package_code(*modules: str) -> str:
-    """A hash of these modules and of all that they import from their own packages."""
-    return _linked(modules, _installed_shape)
 
 
 def plugin_code(file: Path) -> str:
@@ -84,32 +78,3 @@ def _neighbour(root: Path, name: str) -> Path | None:
 
 def _package(root: Path, path: Path) -> str:
     return ".".join(path.parent.relative_to(root).parts)
-
-
-@cache
-def _installed_shape(name: str) -> Shape:
-    def is_own(other: str) -> bool:
-        # The top module only names the public interface: through it, all would depend on all.
-        related = other != "dsbbench" and other.partition(".")[0] == name.partition(".")[0]
-        return related and _find(other) is not None
-
-    spec = _find(name)
-    return shape_of(_source(spec), (spec and spec.parent) or "", is_own)
-
-
-def _source(spec: ModuleSpec | None) -> bytes:
-    origin = (spec and spec.origin) or ""
-    return Path(origin).read_bytes() if origin.endswith(".py") else b""
-
-
-@cache
-def _find(name: str) -> ModuleSpec | None:
-    """Where an installed module is, found without running it or its packages."""
-    parent, dot, _ = name.rpartition(".")
-    if not dot:
-        return None if name == "__main__" else importlib.util.find_spec(name)
-    above = _find(parent)
-    if above is None or above.submodule_search_locations is None:
-        return None
-    places = list(getattr(sys.modules.get(parent), "__path__", above.submodule_search_locations))
-    return next(filter(None, (finder.find_spec(name, places) for finder in sys.meta_path)), None)

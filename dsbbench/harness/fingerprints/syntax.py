@@ -38,12 +38,12 @@ def shape_of(source: bytes, package: str, is_own: Callable[[str], bool]) -> Shap
 def imported_names(tree: ast.AST, package: str) -> Iterator[str]:
     """Every name that the imports could mean as a module, with the packages above each."""
     for node in ast.walk(tree):
-        for binding in _bindings(node, package):
+        for binding in bindings_of(node, package):
             parts = binding.path.split(".")
             yield from (".".join(parts[:end]) for end in range(1, len(parts) + 1))
 
 
-class _Binding(NamedTuple):
+class Binding(NamedTuple):
     """One imported name: ``local`` stands for ``meaning``, once ``path`` has been loaded."""
 
     local: str
@@ -51,16 +51,16 @@ class _Binding(NamedTuple):
     path: str
 
 
-def _bindings(node: ast.AST, package: str) -> Iterator[_Binding]:
+def bindings_of(node: ast.AST, package: str) -> Iterator[Binding]:
     if isinstance(node, ast.Import):
         for alias in node.names:
             meaning = alias.name if alias.asname else alias.name.partition(".")[0]
-            yield _Binding(alias.asname or meaning, meaning, alias.name)
+            yield Binding(alias.asname or meaning, meaning, alias.name)
     elif isinstance(node, ast.ImportFrom):
         parents = package.split(".")[: package.count(".") + 2 - node.level] if node.level else []
         for alias in node.names:
             path = ".".join(filter(None, [*parents, node.module, alias.name]))
-            yield _Binding(alias.asname or alias.name, path, path)
+            yield Binding(alias.asname or alias.name, path, path)
 
 
 class _Reader:
@@ -76,7 +76,7 @@ class _Reader:
         )
         meanings: dict[str, set[str]] = {}
         for node in nodes:
-            for binding in _bindings(node, package):
+            for binding in bindings_of(node, package):
                 meanings.setdefault(binding.local, set()).add(binding.meaning)
             # A name that is also assigned to need not be the module wherever it appears.
             for name in _assigned(node):
@@ -106,7 +106,7 @@ class _Reader:
                 yield from map(self.plain, run)
                 continue
             # The sort is stable, so of two imports of one name the later still wins.
-            bindings = [each for node in run for each in _bindings(node, self._package)]
+            bindings = [each for node in run for each in bindings_of(node, self._package)]
             for binding in sorted(bindings, key=lambda each: each.local):
                 if binding.local not in self._modules:
                     yield self._import(binding)
@@ -115,7 +115,7 @@ class _Reader:
         is_text = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
         return not (isinstance(node, ast.Pass) or (is_text and not self._reads_docstrings))
 
-    def _import(self, binding: _Binding) -> list[Any]:
+    def _import(self, binding: Binding) -> list[Any]:
         home, _, name = binding.path.rpartition(".")
         if binding.meaning in self.imported:
             return ["import", binding.local, self._blank(binding.meaning)]

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from dsbbench.harness.storage.cell import Record
+from dsbbench.store.record import Record
 
 Row = dict[str, Any]
 

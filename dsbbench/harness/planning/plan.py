@@ -4,6 +4,7 @@ import json
 import platform
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -11,8 +12,10 @@ from dsbbench.core.budget import Budget
 from dsbbench.core.errors import InputError
 from dsbbench.core.options import spell
 from dsbbench.core.version import __version__
+from dsbbench.harness.fingerprints.built_in import measuring_reach
 from dsbbench.harness.fingerprints.digest import digest
-from dsbbench.harness.fingerprints.source_code import package_code
+from dsbbench.harness.fingerprints.imported_code import ImportedCode
+from dsbbench.harness.fingerprints.versions import editable_files
 from dsbbench.harness.measuring.calibration import SIMULATIONS, has_coverage
 from dsbbench.harness.measuring.pairing import (
     DEFAULT_BUDGETS,
@@ -23,21 +26,19 @@ from dsbbench.harness.measuring.pairing import (
 )
 from dsbbench.harness.planning.suite import MOST_CELLS, Grid, Suite
 from dsbbench.harness.planning.tags import tags_of
-from dsbbench.harness.storage.cell import Cell, Record
+from dsbbench.harness.storage.cell import Cell
 from dsbbench.harness.storage.provenance import commit, library_versions
 from dsbbench.harness.workers.devices import Hardware
 from dsbbench.harness.workers.parcel import Parcel, open_target
 from dsbbench.harness.workers.precision_choice import contained_method, remarks_on
 from dsbbench.harness.workers.task import Task
+from dsbbench.plugins import afresh
 from dsbbench.registry import Entry
 from dsbbench.spec import Spec
+from dsbbench.store.currency import USERS
+from dsbbench.store.record import Record
 
 DEFAULT_TIMEOUT = 7200.0
-# The code between a method and its numbers. A change to it makes every cell stale.
-_MEASURING_CODE = tuple(
-    f"dsbbench.harness.measuring.{name}"
-    for name in ("trial", "summaries", "floors", "upper_bound", "calibration")
-)
 
 
 @dataclass
@@ -65,13 +66,16 @@ class _Side:
 def make_plan(suite: Suite, hardware: Hardware) -> Plan:
     _refuse_huge(sum(_size(grid, len(grid.targets)) for grid in suite.grids))
     planner = _Planner(suite, hardware)
+    planner.load_named()
     grids = [(grid, planner.places(grid), planner.methods(grid)) for grid in suite.grids]
     _refuse_huge(sum(_size(grid, sum(map(len, places.values()))) for grid, places, _ in grids))
-    for grid, places, methods in grids:
+    for number, (grid, places, methods) in enumerate(grids):
+        first = len(planner.plan.tasks)
         for target, observations in places.items():
             with target.entry.value.computing():
                 for method, budget in product(methods, grid.budgets or [None]):
                     planner.add(grid, target, observations, method, budget)
+        planner.plan.tasks[first:] = [replace(x, grid=number) for x in planner.plan.tasks[first:]]
     if planner.too_small and not planner.any_entrant:
         raise InputError(planner.too_small[0])
     # A worker starts again whenever the precision changes.
@@ -101,6 +105,21 @@ class _Planner:
         self._sides: dict[tuple[bool, Any], _Side] = {}
         self._versions_by_label: dict[tuple[bool, str], str] = {}
         self._slots: dict[tuple[Any, ...], str] = {}
+        self._code_of = cache(lambda *libraries: ImportedCode(modules=libraries).digest)
+
+    def load_named(self) -> None:
+        """Run users' files anew, since their code or data may have changed since they last ran."""
+        named = [
+            (given, is_target)
+            for grid in self._suite.grids
+            for is_target, side in ((True, grid.targets), (False, grid.methods))
+            for given in side
+            if isinstance(given, str)
+        ]
+        specs = (self._spec(given) for given, _ in dict.fromkeys(named))
+        with afresh(editable_files(specs)):
+            for given, is_target in named:
+                self._side(given, is_target)
 
     def places(self, grid: Grid) -> dict[_Side, tuple[int | None, ...]]:
         """Each target of the grid, with the observations at which it runs."""
@@ -208,7 +227,8 @@ class _Planner:
             "precision": model.precision,
         }
         software = {"python": platform.python_version(), "dsbbench": __version__}
-        measuring = package_code(*_MEASURING_CODE)
+        theirs = any(side.parcel.version.startswith(USERS) for side in (target, method))
+        measuring = measuring_reach(guests=theirs or bool(sampler.requires)).digest
         return settings | {
             "suite": self._suite.name,
             "target": target.entry.label,
@@ -225,7 +245,10 @@ class _Planner:
             "method_options": _as_json(method.entry.options),
             "target_version": target.parcel.version,
             "method_version": method.parcel.version,
-            "settings_version": digest(settings, grid.metrics, libraries, measuring),
+            "settings_version": digest(
+                settings, grid.metrics, self._code_of(*libraries), measuring
+            ),
+            "measuring_version": measuring,
             "versions": json.dumps(software | libraries),
             "commit": commit(),
         }
@@ -240,9 +263,11 @@ class _Planner:
                 raise InputError(f"two different {kind} are both named {label!r}; rename one")
         return self._sides[key]
 
+    def _spec(self, name: str) -> Spec:
+        return replace(Spec.parse(name), folder=self._suite.folder)
+
     def _build_side(self, given: Any, is_target: bool) -> _Side:
-        if isinstance(given, str) and self._suite.folder is not None:
-            given = replace(Spec.parse(given), folder=self._suite.folder)
+        given = self._spec(given) if isinstance(given, str) else given
         if is_target:
             target = open_target(given, self._hardware.precision, usual="float32")
             self.plan.remarks += remarks_on(target)

@@ -1,32 +1,10 @@
-"""A cell, and the record that it leaves."""
+"""A cell, before it has run."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-
-@dataclass(frozen=True)
-class Record:
-    """A finished cell.
-
-    Attributes:
-        row: its row of cells.csv.
-        previews: lists of points under ``"draws"`` and ``"reference"``, for plots.
-        trace: for a cell that raised, the calls that led there.
-    """
-
-    row: dict[str, Any]
-    metrics: dict[str, float] = field(default_factory=dict)
-    previews: dict[str, list[list[float]]] = field(default_factory=dict)
-    trace: list[str] = field(default_factory=list)
-
-    @property
-    def id(self) -> str:
-        return str(self.row["cell"])
-
-    @property
-    def status(self) -> str:
-        return str(self.row["status"])
+from dsbbench.store.record import Record
 
 
 @dataclass(frozen=True)

@@ -4,20 +4,10 @@ import platform
 import re
 import subprocess
 from functools import cache
-from importlib import metadata
 from pathlib import Path
 
-_NUMERICAL_LIBRARIES = (
-    "jax",
-    "jaxlib",
-    "numpy",
-    "scipy",
-    "equinox",
-    "optax",
-    "blackjax",
-    "flowjax",
-    "numpyro",
-)
+from dsbbench.harness.fingerprints.imported_code import NUMERICAL_LIBRARIES, version_of
+
 _FOLDERS_IN_TEXT = re.compile(r"(?<![\w.])(?:[A-Za-z]:)?(?:[/\\][\w.@+-]+)+[/\\](?=[\w.])")
 
 
@@ -28,14 +18,8 @@ def without_folders(text: str) -> str:
 
 @cache
 def library_versions(*others: str) -> dict[str, str]:
-    """The versions that can change a number. Build labels such as ``+cpu`` are left out."""
-    versions = {}
-    for name in (*_NUMERICAL_LIBRARIES, *others):
-        try:
-            versions[name] = metadata.version(name).partition("+")[0]
-        except metadata.PackageNotFoundError:
-            versions[name] = "unknown"
-    return versions
+    """The versions that can change a number."""
+    return {name: version_of(name) for name in (*NUMERICAL_LIBRARIES, *others)}
 
 
 @cache

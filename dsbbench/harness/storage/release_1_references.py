@@ -4,6 +4,7 @@ Such a name hashes the bytes of the model's files, and the arrays that JAX met a
 density, loaded in float64, through that release's map to a box. None of this may change.
 """
 
+import hashlib
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +18,6 @@ from jax import Array
 
 from dsbbench.core.support import Box
 from dsbbench.harness.fingerprints.digest import digest
-from dsbbench.harness.fingerprints.live_objects import Structure
 from dsbbench.harness.fingerprints.source_code import plugin_files
 from dsbbench.harness.storage.folders import references_folder
 from dsbbench.models.target import Target
@@ -61,7 +61,20 @@ def _arrays_behind(target: Any) -> str:
         point = jax.ShapeDtypeStruct((target.support.free_dim,), "float32")
         program = jax.make_jaxpr(lambda z: (density(support.constrain(z)), support.log_jacobian(z)))
         arrays += program(point).consts
-    return Structure(arrays).digest
+    return _hashed(arrays)
+
+
+def _hashed(arrays: list[Any]) -> str:
+    """That release's walk through a list of arrays, which went from the end."""
+    text, seen = "listtuple", set()
+    for array in reversed(arrays):
+        text += type(array).__qualname__ + "None" * (array is None)
+        if array is not None and id(array) not in seen:
+            seen.add(id(array))
+            values = np.asarray(array)
+            sizes = "".join(f"int{n}" for n in reversed((values.ndim, *values.shape)))
+            text += f"str{digest(values.tobytes())!r}tuple{sizes}"
+    return hashlib.sha256(f"{text}int{len(arrays)}".encode()).hexdigest()[:16]
 
 
 class _Box:

@@ -1,174 +1,165 @@
-"""A results folder: one file per finished cell, and the tables made from them."""
+"""Adding cells to a results folder."""
 
 import contextlib
-import json
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from dsbbench.core.atomic_write import write_atomically
 from dsbbench.core.errors import InputError
-from dsbbench.files.results import (
-    CELL_COLUMNS,
-    FORMAT_VERSION,
-    Tables,
-    check_format,
-    read_tables,
-    refuse_newer,
-    write_format,
-    write_tables,
-)
-from dsbbench.harness.fingerprints.digest import digest
-from dsbbench.harness.storage.cell import Record
-from dsbbench.harness.storage.tabulate import records_in, revisions, tabulate
+from dsbbench.files.results import TABLES, Tables, write_format
+from dsbbench.store import views
+from dsbbench.store.currency import Row, stale_ids, standing
+from dsbbench.store.folder import Folder, Warn
+from dsbbench.store.record import Record
+from dsbbench.store.segments import write_segment
+from dsbbench.store.tabulate import tabulate
 
-_VERSION_COLUMNS = [f"{x}_version" for x in ("method", "target", "reference", "settings")]
-_NEEDED_COLUMNS = {*CELL_COLUMNS, *_VERSION_COLUMNS, "finished"}
+_REPORT = ("index.html", "LEADERBOARD.md", "exports/", "comparison.md", "comparison.json")
+_FIGURES = ("answer.png", "error-vs-cost.png", "scaling.png", "coverage.png")
+_GITIGNORE = "# dsbbench makes these from store/, in which two people's runs never conflict.\n" + (
+    "".join(f"/{name}\n" for name in (*TABLES, *_REPORT, *_FIGURES, f"{views.LOCAL}/"))
+)
 
 
 class Store:
-    """Any number of runs may share one. Every write is atomic, and no cell's file is deleted."""
+    """Any number of runs may share a folder. A file of its store that one finds, stays as it is.
 
-    def __init__(self, folder: Path, warn: Callable[[str], None]) -> None:
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"{folder} is a file; results need a folder")
-        check_format(folder)
-        ours = (folder / "format.json").exists() or (folder / "cells.csv").exists()
-        if (folder / "results.csv").exists() and not ours:
-            raise InputError(f"{folder} holds a results.csv that dsbbench did not write")
+    Args:
+        force: take no cell as done that was stored before now, and save records over such cells.
+    """
+
+    def __init__(self, folder: Path, warn: Warn, force: bool = False) -> None:
         self.folder = folder
-        self._cells = folder / "cells"
-        self._warn = warn
-        self._warned: set[Path] = set()
-        self._finished: dict[str, Record] = {}
+        self._folder = Folder(folder, warn)
+        self._turn = threading.RLock()
+        self._histories: dict[str, list[Record]] = defaultdict(list)
+        self._latest = ""
+        self._loose: dict[Path, Record] = {}
+        self._note(stored := self._folder.new_records())
+        self._strays = self._folder.strays(stored)
+        self._note(self._strays)
+        self._distrusted_until = self._latest if force else None
 
     def create(self) -> None:
-        """Make the folder ready for writing. Tables without a store, as in git, become one."""
+        """Make the folder ready for writing, and bring any cells outside its store into it."""
+        views.check_views(self.folder, self._histories)
         try:
-            (self.folder / ".locks").mkdir(parents=True, exist_ok=True)
+            (self.folder / views.LOCAL).mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"cannot write to {self.folder}: {error.strerror}") from None
-        with self._lock("tables"):
-            write_format(self.folder)
-            if not self._cells.exists():
-                # Built aside, so that an interruption cannot leave half a store to pass as whole.
-                staging = self.folder / ".cells"
-                staging.mkdir(exist_ok=True)
-                for record in self.records().values():
-                    write_atomically(self._path(record.id, staging), _encoded(record))
-                staging.rename(self._cells)
+        write_format(self.folder)
+        if not (self.folder / ".gitignore").exists():
+            write_atomically(self.folder / ".gitignore", _GITIGNORE)
+        self._write(self._strays)
+        self._strays = []
 
     def records(self) -> dict[str, Record]:
-        """Every stored cell, by id."""
-        if not self._cells.exists():
-            has_tables = (self.folder / "cells.csv").exists()
-            found = records_in(read_tables(self.folder)) if has_tables else []
-            return {record.id: record for record in found}
-        found_now = (self._read(path) for path in self._cells.glob("*/*.json"))
-        return {record.id: record for record in found_now if record is not None}
+        """The record that stands for each cell, by id."""
+        return standing(each for history in self._histories.values() for each in history)
+
+    def current(self) -> dict[str, Record]:
+        cells = self.records()
+        return {x: cells[x] for x in cells.keys() - stale_ids(cells)}
 
     def done(self, cell_id: str) -> Record | None:
         """The cell's record, if it ended well. Any other cell is tried again."""
-        record = self._read(self._path(cell_id))
-        return record if record is not None and record.status == "ok" else None
+        with self._turn:
+            record = standing(self._histories.get(cell_id, ())).get(cell_id)
+        if record is None or not record.succeeded:
+            return None
+        trusted = self._distrusted_until is None or record.stamp > self._distrusted_until
+        return record if trusted else None
+
+    def outdated_by(self, rows: Iterable[Row]) -> list[Record]:
+        """The current cells that would be stale once cells with these rows were stored."""
+        stale = stale_ids(self.records(), rows)
+        return [record for record in self.current().values() if record.id in stale]
 
     def save(self, record: Record) -> None:
-        """Store a record, unless the cell has already ended well."""
-        if self.done(record.id) is None:
-            write_atomically(self._path(record.id), _encoded(record))
+        """Store a cell that has just ended, unless it has already ended well."""
+        with self._turn:
+            if self.done(record.id) is None:
+                forced = self._distrusted_until is not None
+                record = replace(record, asked=self._next_stamp(), forced=forced)
+                self._loose[self._write([record])[0]] = record
+                self._note([record])
+
+    def renew(self, cell_ids: Iterable[str]) -> None:
+        """Make those of these cells that are done, but stale, current again."""
+        current, now = self.current(), self._next_stamp()
+        done = filter(None, (self.done(each) for each in cell_ids if each not in current))
+        self.add(replace(each, asked=now, forced=False, withdrawn=False) for each in done)
+
+    def add(self, records: Iterable[Record]) -> None:
+        """Store those of these records that it lacks, each in its own place in time."""
+        known = {(x.id, x.stamp) for history in self._histories.values() for x in history}
+        new = {(x.id, x.stamp): x for x in records if (x.id, x.stamp) not in known}
+        self._write(new.values())
+        self._note(new.values())
 
     @contextlib.contextmanager
     def claim(self, cell_id: str) -> Iterator[bool]:
         """Whether this run holds the cell, so that two runs seldom do the same work."""
-        lock = self._lock(cell_id[:3])
+        lock = FileLock(self.folder / views.LOCAL / cell_id[:3])
         try:
             lock.acquire(blocking=False)
         except Timeout:
             yield False
             return
         try:
+            with self._turn:
+                self._note(self._folder.new_records())
             yield True
         finally:
             lock.release()
 
-    def make_current(self, rows: Iterable[dict[str, object]]) -> None:
-        """Declare these cells' code, references and settings current, and older ones stale."""
-        versions = {thing: version for row in rows for thing, version in revisions(row)}
-        with self._lock("tables"):
-            write_atomically(self._cells / "current.json", json.dumps(self._current() | versions))
-
     def write_tables(self) -> Tables:
-        with self._lock("tables"):
-            tables = tabulate(self.records().values(), self._current())
-            write_tables(self.folder, tables)
+        """Pack the cells that this run saved into one file for each target, and write the views."""
+        with self._turn, FileLock(self.folder / views.LOCAL / "tables"):
+            for path in set(self._loose) - set(self._write(self._loose.values())):
+                path.unlink(missing_ok=True)
+            self._loose.clear()
+            self._note(self._folder.new_records())
+            # Tables may have been pulled in while the run went on.
+            self.add(self._folder.strays([x for each in self._histories.values() for x in each]))
+            tables = tabulate(self.records().values())
+            views.write_views(self.folder, tables, self._histories)
         return tables
 
-    def tables_are_behind(self) -> bool:
-        """Whether cells have ended since the tables were written, as after a kill."""
-        tables = self.folder / "results.csv"
-        written = tables.stat().st_mtime if tables.exists() else 0
-        return any(path.stat().st_mtime > written for path in self._cells.glob("*/*.json"))
+    def _write(self, records: Iterable[Record]) -> list[Path]:
+        by_target: dict[str, list[Record]] = defaultdict(list)
+        for record in records:
+            by_target[record.row["target"]].append(record)
+        paths = [write_segment(self._folder.store, own) for own in by_target.values()]
+        self._folder.files_read.update((path.parent.name, path.name) for path in paths)
+        return paths
 
-    def _current(self) -> dict[str, str]:
-        try:
-            return dict(json.loads((self._cells / "current.json").read_bytes()))
-        except (FileNotFoundError, ValueError, TypeError):
-            return {}
+    def _note(self, records: Iterable[Record]) -> None:
+        for record in records:
+            self._histories[record.id].append(record)
+            self._latest = max(self._latest, record.stamp)
 
-    def _lock(self, name: str) -> FileLock:
-        return FileLock(self.folder / ".locks" / name)
-
-    def _path(self, cell_id: str, root: Path | None = None) -> Path:
-        return (root or self._cells) / cell_id[:2] / f"{cell_id}.json"
-
-    def _read(self, path: Path) -> Record | None:
-        if path.stem in self._finished:
-            return self._finished[path.stem]
-        try:
-            record = _decoded(path)
-        except FileNotFoundError:
-            return None
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError, OSError):
-            if path not in self._warned:
-                self._warned.add(path)
-                self._warn(f"{path} is damaged and is left out; running its cell replaces it")
-            return None
-        if record.status == "ok":
-            self._finished[record.id] = record
-        return record
+    def _next_stamp(self) -> str:
+        """Now, or just after the latest record if that came from a clock that runs ahead."""
+        now = datetime.now(UTC)
+        latest = datetime.fromisoformat(self._latest) if self._latest else now
+        return max(now, latest + timedelta(milliseconds=1)).isoformat(timespec="milliseconds")
 
 
-def _encoded(record: Record) -> str:
-    body = json.dumps(vars(record))
-    # The header has a line of its own, so that the body can be checked as the bytes that it is.
-    return f'{{"format": {FORMAT_VERSION}, "checksum": "{digest(body.encode())}", "cell":\n{body}}}'
-
-
-def _decoded(path: Path) -> Record:
-    content = path.read_bytes()
-    document = json.loads(content)
-    refuse_newer(path, document["format"])
-    record = Record(**document["cell"])
-    intact = digest(content.partition(b"\n")[2].rstrip()[:-1]) == document["checksum"]
-    if not (intact and record.id == path.stem and record.row.keys() >= _NEEDED_COLUMNS):
-        raise ValueError(path)
-    return record
-
-
-def merge(sources: Iterable[Path], out: Path, warn: Callable[[str], None]) -> Tables:
-    """Copy the folders' cells into ``out``. Of two versions of one thing, the later is current."""
-    records: list[Record] = []
-    for source in sources:
-        if not (source / "cells").is_dir() and not (source / "cells.csv").is_file():
-            raise InputError(f"{source} is not a folder of dsbbench results")
-        records += Store(source, warn).records().values()
-    store = Store(out, warn)
-    store.create()
-    records = sorted([*store.records().values(), *records], key=lambda x: x.row["finished"])
-    for record in records:
-        store.save(record)
-    store.make_current(record.row for record in records)
-    return store.write_tables()
+def warning_of(outdated: list[Record]) -> str:
+    """What to say before a command makes these cells stale."""
+    methods, targets = ({each.row[x] for each in outdated} for x in ("method", "target"))
+    whose, where = (
+        ", ".join(sorted(names)) if len(names) <= 3 else f"{len(names)} {kind}"
+        for names, kind in ((methods, "methods"), (targets, "targets"))
+    )
+    return (
+        f"This makes {len(outdated):,} stored cells stale, of {whose} on {where}, since their "
+        "code, data or settings differ. They are kept, in stale-results.csv."
+    )

@@ -17,7 +17,7 @@ from dsbbench.core.atomic_write import write_atomically
 from dsbbench.core.errors import InputError
 from dsbbench.core.reference import load_reference, unless_lost
 from dsbbench.harness.fingerprints.digest import digest
-from dsbbench.harness.fingerprints.source_code import plugin_code
+from dsbbench.harness.fingerprints.versions import users_part
 from dsbbench.harness.storage.folders import references_folder
 from dsbbench.harness.storage.release_1_references import built_by_release_1
 from dsbbench.models.target import Target
@@ -28,18 +28,6 @@ Witness = dict[str, list[Any]]
 _WITNESS_POINTS = 8
 # The model may now run in float32. A smaller change than this moves log Z by less than this too.
 _ROUNDING: Any = {"atol": 5e-3, "rtol": 2e-6}
-
-
-def option_files(entry: Entry[Any]) -> dict[Path, bytes]:
-    """The files that an entry's options name."""
-    paths = [each for each in entry.options.values() if isinstance(each, Path) and each.is_file()]
-    return {path.resolve(): path.read_bytes() for path in paths}
-
-
-def users_part(entry: Entry[Any]) -> str:
-    """A hash of a plug-in's code and of the files that its options name. Upgrades keep it."""
-    file = entry.spec and entry.spec.file
-    return digest(file and plugin_code(file), list(option_files(entry).values()))
 
 
 def keep(entry: Entry[Target], observation: int | None, built: Path) -> Path:

@@ -16,47 +16,15 @@ from dsbbench.core.errors import InputError, one_line
 from dsbbench.core.precision import current_precision
 from dsbbench.harness.fingerprints.digest import digest
 from dsbbench.harness.fingerprints.live_objects import Structure
-from dsbbench.harness.fingerprints.model_data import data_digest
-from dsbbench.harness.fingerprints.source_code import package_code, plugin_files
-from dsbbench.harness.storage.user_references import attach, built_paths, option_files, users_part
+from dsbbench.harness.fingerprints.source_code import plugin_files
+from dsbbench.harness.fingerprints.versions import option_files, version_of_named, version_of_object
+from dsbbench.harness.storage.user_references import attach, built_paths
 from dsbbench.harness.workers.precision_choice import settled_target
 from dsbbench.models.target import Target
-from dsbbench.registry import Entry, Kind, entry_points, resolve_method, resolve_target
+from dsbbench.registry import Entry, resolve_method, resolve_target
 from dsbbench.spec import Spec
 
 _DECIDED = ("precision_reason", "vetted", "findings")
-
-
-@dataclass(frozen=True)
-class Contents:
-    """What an entry is made of, beyond installed code.
-
-    Attributes:
-        files: its plug-in files and the files that its options name.
-        version: a hash of what its code does, installed or not, and of its data.
-    """
-
-    files: dict[Path, bytes]
-    own_modules: set[str]
-    version: str
-
-
-def contents_of(entry: Entry[Any]) -> Contents:
-    spec, own_modules = entry.spec, set()
-    files = (plugin_files(spec.file) if spec and spec.file else {}) | option_files(entry)
-    made_of = [users_part(entry)]
-    modules = {each.__module__ for each in type(entry.value).__mro__}
-    if spec is None:
-        structure = Structure(entry.value)
-        made_of.append(structure.digest)
-        own_modules, modules = structure.own_modules, structure.library_modules
-    elif spec.file and isinstance(entry.value, Target):
-        made_of.append(data_digest(entry.value))
-    modules = {name for name in modules if name.startswith("dsbbench.")}
-    if spec and not spec.file:
-        kind: Kind = "target" if isinstance(entry.value, Target) else "method"
-        modules.add(entry_points(kind)[spec.name].module)
-    return Contents(files, own_modules, digest(made_of, package_code(*sorted(modules))))
 
 
 def open_target(given: Any, precision: str = "auto", usual: str | None = None) -> Entry[Target]:
@@ -90,18 +58,24 @@ class Parcel:
 
     @classmethod
     def of(cls, entry: Entry[Any]) -> "Parcel":
-        spec, contents = entry.spec, contents_of(entry)
+        spec = entry.spec
         paths = {k: v.resolve() for k, v in entry.options.items() if isinstance(v, Path)}
+        files = (plugin_files(spec.file) if spec and spec.file else {}) | option_files(entry)
         if spec is None:
-            source: Spec | bytes = _pickled(entry, contents.own_modules)
+            structure = Structure(entry.value)
+            pickled = _pickled(entry, structure.own_modules)
+            # A copy is tried out, so that the caller's own object stays as it was.
+            version = version_of_object(structure, pickle.loads(pickled))
         else:
-            source = replace(spec, file=spec.file and spec.file.resolve())
+            spec = replace(spec, file=spec.file and spec.file.resolve())
+            version = version_of_named(entry)
+        source = spec or pickled
         is_target = isinstance(entry.value, Target)
-        names = (entry.label, entry.identity, contents.version)
+        names = (entry.label, entry.identity, version)
         built = built_paths(entry) if is_target else {}
         references = {k: path.read_bytes() for k, path in built.items()}
         decided = {name: getattr(entry.value, name) for name in _DECIDED if is_target}
-        return cls(is_target, *names, source, contents.files, paths, references, decided)
+        return cls(is_target, *names, source, files, paths, references, decided)
 
     def open(self) -> Entry[Any]:
         if isinstance(self.source, bytes):

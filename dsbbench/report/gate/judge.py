@@ -39,7 +39,7 @@ def compare_runs(old: Run, new: Run, *, times: bool = True) -> Comparison:
         for fault in _faults(before.get(key), after.get(key))
     ]
     tests = []
-    for first, second in (_on_shared_observations(*pair) for pair in pairs):
+    for first, second in filter(None, (was.on_shared_observations(now) for was, now in pairs)):
         for aspect, scales in _SCALES.items():
             # Under a time budget, the time is fixed and a larger count is no loss.
             if (aspect == "time" and not times) or (
@@ -108,15 +108,6 @@ def _faults(old: Entry | None, new: Entry | None) -> Iterator[str]:
             yield f"{metric} vanished from {now.count(False)} of {len(now)} cells"
     if old.distinct("samples") != new.distinct("samples"):
         yield "the number of draws differs, so the scores do not measure the same thing"
-
-
-def _on_shared_observations(old: Entry, new: Entry) -> tuple[Entry, Entry]:
-    shared = {x["observation"] for x in old.ok} & {x["observation"] for x in new.ok}
-    old, new = (
-        replace(entry, cells=[x for x in entry.cells if x["observation"] in shared])
-        for entry in (old, new)
-    )
-    return old, new
 
 
 def _notes(pairs: list[tuple[Entry, Entry]], added: int) -> Iterator[str]:

@@ -1,22 +1,22 @@
 """Tidying keeps a cell's id, and any change to what the code does or reads renews it."""
 
-import shutil
-import subprocess
-import sys
-from pathlib import Path
+from array import array
+from collections import defaultdict, deque
+from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dsbbench
 from dsbbench.core.reference import save_reference
 from dsbbench.harness.fingerprints.live_objects import Structure
 from dsbbench.harness.fingerprints.model_data import data_digest
-from dsbbench.harness.fingerprints.source_code import package_code, plugin_code
+from dsbbench.harness.fingerprints.source_code import plugin_code
 from dsbbench.harness.storage.user_references import keep
 from dsbbench.registry import resolve_target
 
-ROOT = Path(__file__).parents[3]
 MAIN = """\
 import math
 import parts
@@ -117,28 +117,6 @@ def test_swapping_two_names_is_a_change(tmp_path, main):
     assert code_of(tmp_path / "first", first) != code_of(tmp_path / "second", second)
 
 
-def test_moving_a_module_of_the_project_keeps_its_fingerprint(tmp_path):
-    def versions():
-        code = (
-            "from dsbbench.harness.fingerprints.source_code import package_code as code;"
-            "print(code('dsbbench.diffusion.density.ddgs'), code('dsbbench.metrics.scoring'))"
-        )
-        return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).split()
-
-    copy = shutil.copytree(ROOT / "dsbbench", tmp_path / "dsbbench")
-    before = versions()
-    assert before[0].decode() == package_code("dsbbench.diffusion.density.ddgs")
-    home = (copy / "diffusion/networks.py").rename(copy / "core/perceptrons.py")
-    for path in copy.rglob("*.py"):
-        text = path.read_text("utf-8").replace("diffusion.networks", "core.perceptrons")
-        text = text.replace("diffusion import networks", "core import perceptrons as networks")
-        path.write_text(f"# Tidied.\n{text}", "utf-8")
-    assert versions() == before
-    home.write_text(home.read_text("utf-8") + "\nUNITS = 2\n", "utf-8")
-    after = versions()
-    assert (after[0] == before[0], after[1] == before[1]) == (False, True)
-
-
 LIVE = """\
 class Model:
     def density(self, x):
@@ -171,6 +149,40 @@ def test_a_live_object_follows_the_same_rule(old, new, same):
     assert (digest_of(LIVE.replace(old, new)) == digest_of(LIVE)) == same
 
 
+@dataclass(slots=True)
+class Slotted:
+    value: float
+
+
+@dataclass(frozen=True, slots=True)
+class Frozen:
+    value: float
+
+
+HOLDERS = {
+    "slots": Slotted,
+    "frozen slots": Frozen,
+    "deque": lambda x: deque([x]),
+    "array": lambda x: array("d", [x]),
+    "bytearray": lambda x: bytearray([int(x)]),
+    "decimal": Decimal,
+    "generator": lambda x: np.random.default_rng(int(x)),
+    "default of a dict": lambda x: defaultdict(lambda: x),
+    "columns of a table": lambda x: pd.DataFrame({str(x): [0.0]}),
+    "mask": lambda x: np.ma.masked_equal([1.0, 2.0], x),
+    "which of two is shared": lambda x: (both := [[0], [5]], both[int(x) - 1]),
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_objects_that_hold_different_values_have_different_versions(holder):
+    def version(value):
+        held = HOLDERS[holder](value)
+        return Structure(lambda: held).digest
+
+    assert version(1.0) == version(1.0) != version(2.0)
+
+
 MODEL = """\
 import numpy as np, numpyro, numpyro.distributions as dist, dsbbench
 from pathlib import Path
@@ -195,7 +207,7 @@ def test_a_comment_does_no_new_work_and_a_constant_does(model, tmp_path):
     def run():
         out, grid = tmp_path / "out", {"methods": "prior", "seeds": 1, "samples": 20}
         dsbbench.run(targets=f"{model}::build", out=out, jobs=1, progress=False, **grid)
-        return {path.name: path.read_bytes() for path in out.glob("cells/*/*.json")}
+        return {path.name: path.read_bytes() for path in out.glob("store/*/*")}
 
     first = run()
     model.write_text(f'"""My model."""\n# A comment.\n{MODEL}')

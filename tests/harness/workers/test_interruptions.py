@@ -15,6 +15,7 @@ import pytest
 from toys import PLUGIN, accuracy
 
 from dsbbench.files.results import read_tables
+from dsbbench.store.folder import Folder
 
 
 def start(folder, out, seeds, *flags):
@@ -44,11 +45,12 @@ def wait_until(condition, seconds=300):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.02)
+        time.sleep(0.1)
 
 
-def cell_files(out):
-    return {path: path.read_bytes() for path in out.glob("cells/*/*.json")}
+def cells_of(out):
+    """When each stored cell finished."""
+    return {each.id: each.finished for each in Folder(out, pytest.fail).new_records()}
 
 
 def gone(processes):
@@ -74,7 +76,7 @@ def test_signals_end_a_run_cleanly_and_lose_nothing(tmp_path, undisturbed):
     out, kept = tmp_path / "out", {}
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
         process = start(tmp_path, "out", SEEDS, "--jobs", "1")
-        wait_until(lambda before=kept: len(cell_files(out)) > len(before))
+        wait_until(lambda before=kept: len(cells_of(out)) > len(before))
         workers = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(stop)
         errors = process.communicate(timeout=60)[1]
@@ -85,10 +87,10 @@ def test_signals_end_a_run_cleanly_and_lose_nothing(tmp_path, undisturbed):
             assert "run the same command again" in errors
             assert "Traceback" not in errors
             assert set(read_tables(out).cells["status"]) == {"ok"}
-        assert kept.items() <= cell_files(out).items()
-        kept = cell_files(out)
+        assert kept.items() <= cells_of(out).items()
+        kept = cells_of(out)
     finish(start(tmp_path, "out", SEEDS, "--jobs", "2"))
-    assert kept.items() <= cell_files(out).items()
+    assert kept.items() <= cells_of(out).items()
     assert accuracy(read_tables(out).results) == undisturbed
     assert len((tmp_path / "calls.log").read_text().split()) <= SEEDS + 3
 
@@ -97,16 +99,16 @@ def test_signals_end_a_run_cleanly_and_lose_nothing(tmp_path, undisturbed):
 def test_twenty_kills_at_random_moments(tmp_path):
     seeds, out, log, rng = 120, tmp_path / "out", tmp_path / "calls.log", random.Random(0)
     for kill in range(20):
-        kept = cell_files(out)
+        kept = cells_of(out)
         process = start(tmp_path, "out", seeds, "--jobs", "1")
         # Three kills in four land among the cells; the others during start-up.
         if kill % 4:
-            wait_until(lambda before=kept: len(cell_files(out)) > len(before))
+            wait_until(lambda before=kept: len(cells_of(out)) > len(before))
         time.sleep(rng.uniform(0, 1 if kill % 4 else 4))
         assert process.poll() is None
         process.kill()
         process.communicate()
-        assert kept.items() <= cell_files(out).items()
+        assert kept.items() <= cells_of(out).items()
     finish(start(tmp_path, "out", seeds))
     assert len(log.read_text().split()) <= seeds + 20
     finish(start(tmp_path, "calm", seeds))
@@ -149,8 +151,8 @@ def test_dask_gives_the_same_values_though_a_worker_is_killed(tmp_path, undistur
     # Once planned, the plug-in exists only inside the tasks, as on a machine without our files.
     wait_until((tmp_path / "out" / "format.json").exists)
     (tmp_path / "toys.py").unlink()
-    wait_until(lambda: cell_files(tmp_path / "out"))
-    assert len(cell_files(tmp_path / "out")) < SEEDS
+    wait_until(lambda: cells_of(tmp_path / "out"))
+    assert len(cells_of(tmp_path / "out")) < SEEDS
     workers[0].kill()
     finish(process)
     assert accuracy(read_tables(tmp_path / "out").results) == undisturbed
