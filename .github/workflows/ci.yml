@@ -12,14 +12,16 @@ env:
   # PyPI's torch for Linux is the CUDA build, several GB. To install the CPU build instead, set
   # the repository variable TORCH_CPU_INDEX to the address of PyTorch's index of CPU wheels.
   PIP_EXTRA_INDEX_URL: ${{ vars.TORCH_CPU_INDEX }}
+  # A pull request adds cells and leaves the committed pages alone, so that two never conflict.
+  PYTEST_ADDOPTS: ${{ github.event_name == 'pull_request' && '-m "not slow and not committed_views"' || '' }}
 
 jobs:
   checks:
     runs-on: ubuntu-latest
     timeout-minutes: 45
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
           cache: pip
@@ -42,8 +44,8 @@ jobs:
           - { dependencies: lowest, python: "3.11" }
           - { dependencies: newest, python: "3.13" }
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
       - name: Let Chromium build its sandbox, which Ubuntu 24.04 allows only to root
@@ -58,8 +60,8 @@ jobs:
       matrix:
         system: [macos-latest, windows-latest]
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
       - run: python -m pip install --constraint constraints.txt .
@@ -72,14 +74,14 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 90
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
         with:
           ref: ${{ github.event.pull_request.base.sha }}
           path: base
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
         with:
           path: head
-      - uses: actions/setup-python@v5
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
       - run: make -C base bench
