@@ -92,6 +92,21 @@ class Shape(NamedTuple):
     width: int
 
 
+class _Shuffle(bijections.AbstractBijection):
+    """flowjax's ``Permute``, but XLA is told that the gradient's scatter has no clashes."""
+
+    shape: tuple[int, ...]
+    order: Array
+    inverse_order: Array
+    cond_shape = None
+
+    def transform_and_log_det(self, x: Any, condition: Any = None) -> tuple[Array, Array]:
+        return x.at[self.order].get(unique_indices=True), jnp.zeros(())
+
+    def inverse_and_log_det(self, y: Any, condition: Any = None) -> tuple[Array, Array]:
+        return y.at[self.inverse_order].get(unique_indices=True), jnp.zeros(())
+
+
 def _loss(weights: Params, data: tuple[Law, Framed], key: Array) -> Array:
     """Two unbiased gradients of KL(γ ‖ q), mixed.
 
@@ -170,7 +185,7 @@ def _new_flow(shape: Shape, key: Array) -> Any:
             nn_depth=2,
             nn_activation=jax.nn.silu,
         )
-        shuffle = bijections.Permute(order)
+        shuffle = _Shuffle(order.shape, order, jnp.argsort(order))
         return bijections.Chain([shuffle, coupling, bijections.Invert(shuffle)])
 
     # Layers come in pairs, of which the second changes the half that the first has read.

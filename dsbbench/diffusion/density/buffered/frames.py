@@ -90,7 +90,7 @@ class Frames(NamedTuple):
         bend = jnp.asarray(self.bend)[component]
         x = self.axes.carrier(chosen)(jnp.sinh(bend * z) / bend)
         stretch = jnp.sum(jnp.logaddexp(bend * z, -bend * z) - np.log(2), axis=1)
-        share = jnp.take_along_axis(self.log_shares(x), component[:, None], 1)[:, 0]
+        share = self.log_shares(x).at[jnp.arange(len(x)), component].get(unique_indices=True)
         return x, share + stretch + jnp.asarray(self.axes.parts.log_det)[component]
 
     def log_choice(self, component: np.ndarray) -> np.ndarray:
