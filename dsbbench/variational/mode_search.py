@@ -8,11 +8,13 @@ from scipy.special import logsumexp, softmax
 from dsbbench.core.method import Run
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import numpy_rng
+from dsbbench.variational.ascent import ascend_elbo
 from dsbbench.variational.growth import LEAST_LOG_WEIGHT, most_components
 from dsbbench.variational.natural_gradient import (
     Fits,
     climb,
     fewest_pairs,
+    initial_draws,
     log_ratios,
     make_plan,
 )
@@ -21,14 +23,14 @@ from dsbbench.variational.summits import (
     Summits,
     dips,
     find_summits,
-    initial_draws,
     nearest_better,
     pooled,
     within_reach,
 )
 
 _STEPS, _FEWEST_FULL_STEPS, _FEWEST_STEPS = 18, 10, 5
-_FEWEST_PATIENT_STEPS, _MOST_PATIENT_STEPS = 12, 200
+# The evaluations in which a climb of the ELBO usually arrives.
+_FINISHING_COST, _MOST_FINISHED = 1000, 8
 _PROBING_PAIRS = 8
 _FEWEST_SCOUTS, _AMPLE_SCOUTS, _MOST_SCOUTS = 4, 32, 256
 _LARGEST_FULL_SCOUT = 64
@@ -99,6 +101,10 @@ def survey(problem: DensityProblem, run: Run, evaluations: int, reserve: int) ->
     if not np.isfinite(elbos).any():
         return None
 
+    if not summits.are_countless:
+        spare = run.remaining - stop - reserve - len(_SEGMENT) * len(elbos)
+        share = max(spare // 5, min(spare, _FINISHING_COST))
+        scouts, elbos = _finished(problem, run, scouts, elbos, count, share)
     from_afar = len(elbos) - count
     visits = np.append(summits.visits[:count], np.ones(from_afar))
     found = _clustered(problem, run, scouts, elbos, visits, count)
@@ -107,11 +113,6 @@ def survey(problem: DensityProblem, run: Run, evaluations: int, reserve: int) ->
     if not (scouts.full or summits.are_countless or ridge):
         found = _correlated(problem, run, found, run.remaining - stop)
     kept = _worth_keeping(found, summits)
-    if summits.high == 1 and len(kept) > 1 and not ridge:
-        # Modes that no climb reached may only be scouts that are still on their way.
-        patient, elbo = patient_scout(problem, run, (run.remaining - stop) // 4)
-        if elbo + LEAST_LOG_WEIGHT > found.log_masses[0]:
-            return Survey(patient, np.array([elbo]), 1.0, False, scouts)
     listed = _listed_share(found, kept, summits, elbos[:count], from_afar)
     modes = found.fits.take(kept)
     if len(kept) > most_components(dim):
@@ -122,21 +123,6 @@ def survey(problem: DensityProblem, run: Run, evaluations: int, reserve: int) ->
 def central_start(problem: DensityProblem) -> Fits:
     """A narrow Gaussian at the initial law's centre."""
     return Fits(problem.initial.location[None], 0.25 * problem.initial.scale[None])
-
-
-def patient_scout(problem: DensityProblem, run: Run, evaluations: int) -> tuple[Fits, float]:
-    """A long diagonal fit from the centre, and its ELBO, which is −∞ if it cannot be paid for.
-
-    The other scouts take few steps, so in a funnel they can all end far from the mass. The best may
-    lie in the neck, which a fit never leaves.
-    """
-    start, pairs = central_start(problem), fewest_pairs(problem.dim, False)
-    steps = min(evaluations // (2 * pairs), _MOST_PATIENT_STEPS)
-    if steps < _FEWEST_PATIENT_STEPS:
-        return start, -np.inf
-    plan = make_plan(steps - steps // 2, steps // 2, pairs, 0)
-    fits, elbos = climb(problem, run, numpy_rng(run.next_key()), start, plan)
-    return fits, float(elbos[0])
 
 
 def _send_scouts(
@@ -160,8 +146,7 @@ def _send_scouts(
     far, far_elbos = _from_afar(
         problem, run, full, max(run.remaining - end_of_search, fewest), most
     )
-    scouts = Fits(*map(np.concatenate, zip(near, far, strict=True)))
-    return scouts, np.append(near_elbos, far_elbos), len(near_elbos)
+    return near.joined(far), np.append(near_elbos, far_elbos), len(near_elbos)
 
 
 def _from_summits(
@@ -184,6 +169,38 @@ def _from_afar(
     means = initial_draws(problem, run, count if count >= _FEWEST_SCOUTS else 0)
     widths = np.broadcast_to(0.03 * problem.initial.scale, means.shape)
     return _scouts(problem, run, Fits(means, widths), full, scout_cost(dim, full))
+
+
+def _finished(
+    problem: DensityProblem,
+    run: Run,
+    scouts: Fits,
+    elbos: np.ndarray,
+    from_summits: int,
+    evaluations: int,
+) -> tuple[Fits, np.ndarray]:
+    """The scouts, after the best from afar and one from the centre have climbed until they arrive.
+
+    A scout takes few steps, so in a funnel all may stop far from the mass. They then look like
+    modes, and the best may lie in the neck, which a fit never leaves.
+    """
+    cost = scout_cost(problem.dim, scouts.full)
+    count = int(np.clip(evaluations // (cost + _FINISHING_COST), 1, _MOST_FINISHED))
+    if evaluations < count * cost:
+        return scouts, elbos
+    best = from_summits + np.argsort(-elbos[from_summits:])[: count - 1]
+    starts = central_start(problem).joined(scouts.take(best).diagonal())
+    arrived = ascend_elbo(problem, run, starts, evaluations - count * cost)
+    if scouts.full:
+        arrived, heights = _scouts(problem, run, arrived, True, cost)
+    else:
+        # Diagonal steps have so few points that they would only shake it.
+        rng, pairs = numpy_rng(run.next_key()), (cost - len(_SEGMENT)) // 2
+        heights = log_ratios(problem, run, rng, arrived, pairs).mean(axis=1)
+    ahead = heights > elbos.max()
+    kept = np.setdiff1d(np.arange(len(elbos)), best[ahead[1:]])
+    fits = scouts.take(kept).joined(arrived.take(np.flatnonzero(ahead)))
+    return fits, np.append(elbos[kept], heights[ahead])
 
 
 def _scouts(

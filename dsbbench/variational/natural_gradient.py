@@ -21,6 +21,7 @@ _CHUNKS_IN_A_CALL = {512: 1, 32: 15, 2: 15}
 _RATES = np.concatenate([2.0 ** -np.arange(8), 4.0 ** -np.arange(4, 30)])
 _LEAST_PRECISION = 1 / 16
 _SEARCHING_STEPS = 3
+_DRAWN_AT_ONCE = 256
 
 # The rate and the pairs of points of each step.
 Steps = list[tuple[float, int]]
@@ -40,6 +41,9 @@ class Fits(NamedTuple):
     def log_det(self) -> np.ndarray:
         return np.linalg.slogdet(self.scale)[1] if self.full else np.log(self.scale).sum(axis=1)
 
+    def joined(self, other: "Fits") -> "Fits":
+        return Fits(*map(np.concatenate, zip(self, other, strict=True)))
+
     def take(self, index: np.ndarray | list[int]) -> "Fits":
         return Fits(self.mean[index], self.scale[index])
 
@@ -47,12 +51,30 @@ class Fits(NamedTuple):
         """The same diagonal Gaussians, with their scales as matrices."""
         return Fits(self.mean, self.scale[:, None] * np.eye(self.mean.shape[1]))
 
-    def diagonal_if_within(self, nats: float) -> "Fits":
-        """The nearest diagonal Gaussians by reverse KL if each is that near, or else these."""
+    def diagonal(self) -> "Fits":
+        """The nearest diagonal Gaussians by reverse KL. Each sd is a conditional one."""
         if not self.full:
             return self
-        diagonal = Fits(self.mean, 1 / np.linalg.norm(self.inverse().scale, axis=1))
+        return Fits(self.mean, 1 / np.linalg.norm(self.inverse().scale, axis=1))
+
+    def diagonal_if_within(self, nats: float) -> "Fits":
+        """Those, if each is that near, or else these."""
+        diagonal = self.diagonal()
         return diagonal if (self.log_det - diagonal.log_det < nats).all() else self
+
+    def resolved(self) -> "Fits":
+        """The same, widened wherever floating point could not tell their draws apart.
+
+        Such draws round onto a funnel's axis, and give an ELBO hundreds of nats above log Z.
+        """
+        grain = 2 * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps * np.abs(self.mean)
+        if not self.full:
+            return Fits(self.mean, np.maximum(self.scale, grain))
+        blurred = self.diagonal().scale < grain
+        if not blurred.any():
+            return self
+        roots = np.concatenate([self.scale, Fits(self.mean, grain * blurred).dense().scale], axis=2)
+        return Fits(self.mean, np.linalg.qr(roots.mT, mode="r").mT)
 
     def log_prob_of(self, noise: np.ndarray) -> np.ndarray:
         """Each Gaussian's log density at its own whitened offsets (M, n, d)."""
@@ -111,6 +133,12 @@ def evaluate(
             done += count * size
     values, slopes = (np.concatenate(each, dtype=float) for each in zip(*answers, strict=True))
     return values.reshape(points.shape[:-1]), slopes.reshape(points.shape)
+
+
+def initial_draws(problem: DensityProblem, run: Run, count: int) -> np.ndarray:
+    """Drawn in blocks of one size, so that the initial law is compiled once."""
+    draws = [_initial_block(problem, run.next_key()) for _ in range(0, count, _DRAWN_AT_ONCE)]
+    return np.vstack([np.empty((0, problem.dim)), *draws])[:count]
 
 
 def scatter(fits: Fits, pairs: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -194,7 +222,8 @@ def climb(
     """
     count, dim = fits.mean.shape
     radius, bar, elbo = np.full(count, 2.0 * dim), np.full(count, -np.inf), np.full(count, -np.inf)
-    accepted, probe = fits, None
+    accepted = fits = fits.resolved()
+    probe = None
     for rate, pairs in plan:
         noise, points = scatter(fits, pairs, rng)
         values, slopes = evaluate(problem, run, points)
@@ -214,7 +243,8 @@ def climb(
         probe = Probe(*(_where(good, *both) for both in zip(fresh, probe, strict=True)))
         elbo = np.where(good, fresh.elbo + (1 - min(2 * rate, 1)) * _gap(elbo, fresh.elbo), elbo)
         bar = np.where(good, fresh.elbo - slack, bar - 1)
-        fits = step(accepted, probe, rate, radius := np.where(good, 4 * radius, radius / 8), drift)
+        radius = np.where(good, 4 * radius, radius / 8)
+        fits = step(accepted, probe, rate, radius, drift).resolved()
         moved = np.sum(
             accepted.inverse().stretch((fits.mean - accepted.mean)[:, None]) ** 2, (1, 2)
         )
@@ -250,7 +280,7 @@ def _restarted(
         if spent == len(plan):
             return fits, []
         count, spent = 2 * plan[spent][1] * len(lost), spent + 1
-        draws = np.asarray(problem.initial.sample(run.next_key(), count), float)
+        draws = initial_draws(problem, run, count)
         found = np.vstack([found, draws[np.isfinite(evaluate(problem, run, draws)[0])]])
     best[lost], plan = np.resize(found, (lost.sum(), problem.dim)), plan[spent:]
     return Fits(
@@ -275,6 +305,11 @@ def _where(condition: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarra
 
 def _both_signs(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([rows, -rows], axis=1)
+
+
+@compiled
+def _initial_block(problem: DensityProblem, key: jax.Array) -> jax.Array:
+    return problem.initial.sample(key, _DRAWN_AT_ONCE)
 
 
 @compiled

@@ -14,9 +14,10 @@ from dsbbench.core.errors import nowhere_finite
 from dsbbench.core.method import Run
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import numpy_rng
+from dsbbench.variational.ascent import ascend_elbo
 from dsbbench.variational.gaussians import LOG_ROOT_TAU, Gaussian, Mixture
 from dsbbench.variational.growth import grow, least_growth, most_components
-from dsbbench.variational.mode_search import Survey, central_start, patient_scout, survey
+from dsbbench.variational.mode_search import Survey, central_start, survey
 from dsbbench.variational.natural_gradient import (
     Fits,
     climb,
@@ -89,8 +90,7 @@ def fit_gaussian(problem: DensityProblem, run: Run, kind: Kind, evaluations: int
         if kind == "full":
             return fit_gaussian(problem, run, "diagonal", evaluations)
         return initial_gaussian(problem)
-    start = central_start(problem)
-    return _fit_one(problem, run, start, kind == "full", evaluations).gaussians()[0]
+    return _fit_from_centre(problem, run, kind == "full", evaluations).gaussians()[0]
 
 
 def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> AutomaticFit:
@@ -116,13 +116,11 @@ def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Automati
         share = max(left // 4, least)
         if not can_grow or left - share < least_growth(dim, full):
             share = left
-        start, share = central_start(problem), min(share, ample_evaluations(dim))
-        if found is not None:
-            before = run.remaining
-            patient, elbo = patient_scout(problem, run, min(share // 10, share - least))
-            start = patient if elbo > found.log_masses[0] else found.modes
-            share -= before - run.remaining
-        fits, log_masses = _fit_one(problem, run, start, full, share), np.zeros(1)
+        share, log_masses = min(share, ample_evaluations(dim)), np.zeros(1)
+        if found is None:
+            fits = _fit_from_centre(problem, run, full, share)
+        else:
+            fits = _fit_one(problem, run, found.modes, full, share)
     if can_grow or len(log_masses) > 1:
         fits, log_masses = grow(problem, run, fits, log_masses, run.remaining - stop)
     return AutomaticFit(Mixture.of(fits.gaussians(), log_masses), unimodal=unimodal)
@@ -141,12 +139,25 @@ def log_ratios_at_draws(problem: DensityProblem, run: Run, fit: Mixture, count: 
     return evaluate(problem, run, points)[0] - log_fit
 
 
+def _fit_from_centre(problem: DensityProblem, run: Run, full: bool, evaluations: int) -> Fits:
+    """From a start that is too wide, noise swamps the regression of a large Hessian.
+
+    So a large full fit starts from a diagonal one, which is cheap, and too narrow if anything. But
+    a diagonal step has few points, and it collapses if they often miss the support.
+    """
+    start, stop = central_start(problem), run.remaining - evaluations
+    is_large = full and problem.dim > _LARGEST_DIRECT_DIM
+    if is_large and _median_log_ratio(problem, run, start) > -np.inf:
+        start = _fit_one(problem, run, start, False, evaluations // 10)
+    return _fit_one(problem, run, start, full, run.remaining - stop)
+
+
 def _fit_one(problem: DensityProblem, run: Run, start: Fits, full: bool, evaluations: int) -> Fits:
-    if full and not start.full:
-        if problem.dim > _LARGEST_DIRECT_DIM:
-            start = _narrowed(problem, run, start, evaluations // 10)
-            evaluations -= evaluations // 10
-        start = start.dense()
+    """L-BFGS brings a diagonal start to the mass, and natural-gradient steps settle it there."""
+    if not start.full:
+        stop = run.remaining - evaluations
+        start = ascend_elbo(problem, run, start, evaluations // 8)
+        start, evaluations = start.dense() if full else start, run.remaining - stop
     pairs = fewest_pairs(problem.dim, full)
     # A full step factorises a d × d matrix, so large problems take few steps of many points.
     most = max(_FEWEST_STEPS, min(60, 20_000 // problem.dim)) if full else 400
@@ -178,17 +189,6 @@ def _wide_law(
     cause = "a long curved ridge" if found.ridge else "more modes than the search could list"
     run.note(f"the target has {cause}; the fit is one wide law")
     return AutomaticFit(Mixture.of(cover.gaussians()), True, found.ridge)
-
-
-def _narrowed(problem: DensityProblem, run: Run, start: Fits, evaluations: int) -> Fits:
-    """A diagonal fit for a full one to start from. It is cheap, and too narrow if anything.
-
-    From a start that is too wide, noise swamps the regression of a large Hessian and full steps
-    fail. But a diagonal step has few points, and it collapses if they often miss the support.
-    """
-    if _median_log_ratio(problem, run, start) == -np.inf:
-        return start
-    return _fit_one(problem, run, start, False, evaluations - 2 * _PROBING_PAIRS)
 
 
 def _median_log_ratio(problem: DensityProblem, run: Run, fit: Fits) -> float:

@@ -9,7 +9,7 @@ from dsbbench.core.method import Run
 from dsbbench.core.problem import DensityProblem
 from dsbbench.variational.ascent import MOST_ROUNDS, Ends, ascend
 from dsbbench.variational.growth import LEAST_LOG_WEIGHT
-from dsbbench.variational.natural_gradient import evaluate
+from dsbbench.variational.natural_gradient import evaluate, initial_draws
 
 MOST_MODES = 128
 _FEWEST_CLIMBS, _FIRST_WAVE, _LARGEST_WAVE = 4, 32, 512
@@ -22,7 +22,6 @@ _SPREADS = np.array([1.0, 2.0, 1.0, 0.5])
 # Uneven, so that evenly spaced modes do not hide the valleys between them.
 _SEGMENT = np.array([0.17, 0.56])
 _LEAST_DIP = 0.1
-_DRAWN_AT_ONCE = 256
 
 
 class Summits(NamedTuple):
@@ -80,13 +79,6 @@ def find_summits(problem: DensityProblem, run: Run, evaluations: int, glance: in
         affordable = 0.8 * left * climbs / spent
         wave = _wave(min(3 * climbs, affordable, _LARGEST_WAVE, _MOST_CLIMBS - climbs))
     return found
-
-
-def initial_draws(problem: DensityProblem, run: Run, count: int) -> np.ndarray:
-    """Drawn in blocks of one size, so that the initial law is compiled once."""
-    blocks = range(0, count, _DRAWN_AT_ONCE)
-    draws = [problem.initial.sample(run.next_key(), _DRAWN_AT_ONCE) for _ in blocks]
-    return np.vstack([np.empty((0, problem.dim)), *draws])[:count]
 
 
 def nearest_better(points: np.ndarray) -> np.ndarray:

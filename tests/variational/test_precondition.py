@@ -1,5 +1,7 @@
 """The variational fits that every family may start from."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from scipy.spatial.distance import cdist
 import dsbbench
 from dsbbench.core.problem import DensityProblem, Law
 from dsbbench.variational import mode_search, precondition
-from dsbbench.variational.natural_gradient import Fits
+from dsbbench.variational.natural_gradient import Fits, climb, make_plan
 from dsbbench.variational.summits import Summits
 
 
@@ -146,14 +148,52 @@ def test_log_ratios_at_draws_of_a_mixture(scale):
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / 64 < 0.06
 
 
-@pytest.mark.parametrize("seed", range(100, 110))
-def test_slow_scouts_in_a_funnel_do_not_spoil_the_fit(seed):
-    """Now and then they look like a ridge, or the best of them is in the neck."""
-    target = dsbbench.get_target("volatility")
-    problem, run = target.problem("density"), new_run(300_000, seed)
-    fit = precondition.fit_mixture(problem, run, 250_000).mixture
-    elbo = precondition.log_ratios_at_draws(problem, run, fit, 200).mean()
-    assert target.reference().log_z - elbo < 5
+@cache
+def _volatility():
+    return dsbbench.get_target("volatility")
+
+
+def _nats_short(target, evaluations, seed):
+    """How far the automatic fit's ELBO is below log Z."""
+    problem, run = target.problem("density"), new_run(evaluations + 200, seed)
+    fit = precondition.fit_mixture(problem, run, evaluations).mixture
+    return (
+        target.reference().log_z - precondition.log_ratios_at_draws(problem, run, fit, 200).mean()
+    )
+
+
+@pytest.mark.parametrize(("evaluations", "seed"), [(25_000, 132), (25_000, 142), (250_000, 100)])
+def test_slow_scouts_in_a_funnel_do_not_spoil_the_fit(evaluations, seed):
+    """Now and then the best is in the neck. The best Gaussian of all is two nats short."""
+    assert 0 < _nats_short(_volatility(), evaluations, seed) < 4
+
+
+@pytest.mark.slow
+def test_the_fit_reaches_a_funnels_mass_on_every_seed():
+    assert max(_nats_short(_volatility(), 25_000, seed) for seed in range(1000, 1200)) < 4
+
+
+@pytest.mark.parametrize("full", [False, True])
+def test_rounding_in_a_funnels_neck_does_not_pass_for_mass(full):
+    """The density is normalised, so no ELBO is above 0. But draws this near 1 round to 1."""
+
+    def log_density(x):
+        return (
+            dist.Normal(0, 2).log_prob(x[0]) + dist.Normal(1, jnp.exp(x[0])).log_prob(x[1:]).sum()
+        )
+
+    neck = Fits(np.array([[-25.0, *[1.0] * 10]]), np.array([[0.1, *[1e-10] * 10]]))
+    problem, plan = DensityProblem(11, log_density, Law.normal(11)), make_plan(30, 5, 20, 0)
+    neck = neck.dense() if full else neck
+    assert climb(problem, new_run(2000), np.random.default_rng(100), neck, plan)[1] < 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "seed"), [("dsb-gs", 4), ("asbs", 1)])
+def test_samplers_get_log_z_where_a_climb_ends_deep_in_a_neck(method, seed):
+    target = dsbbench.get_target("brownian")
+    draws = dsbbench.sample(target, f"{method}:weighted=true", 10**6, seed=seed)
+    assert draws.info["log_z"] == pytest.approx(target.reference().log_z, abs=0.15)
 
 
 def _plant_scouts(monkeypatch, means, elbos):
@@ -186,4 +226,4 @@ def test_scouts_that_all_missed_the_mass_are_not_taken_for_modes(monkeypatch):
 def test_a_heavy_mode_that_no_climb_reached_is_kept(monkeypatch):
     _plant_scouts(monkeypatch, [[8, -8], [8, 8]], [20, 20])
     found = mode_search.survey(_with_bumps(20), new_run(5000), 5000, 100)
-    assert sorted(found.modes.mean[:, 1]) == [-8, 8]
+    assert sorted(found.modes.mean[:, 1]) == pytest.approx([-8, 8], abs=0.01)
