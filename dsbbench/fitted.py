@@ -1,7 +1,7 @@
 """A diffusion sampler outside the harness: fit it once, save it, load it, and draw again."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,9 @@ from dsbbench.registry import Entry, entry_points, load_registered, resolve_meth
 from dsbbench.spec import Spec
 
 _TRAINED_FAMILIES = ("diffusion", "hybrid", "flow")
+# The share of a flow's draws that are kept is counted in batches, to this relative error.
+_SHARE_ERROR, _SHARE_BATCH, _MOST_SHARE_BATCHES = 0.005, 4096, 32
+_FEWEST_KEPT = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +49,7 @@ class FittedSampler:
     trial: Trial
     training: Training
     recipe: dict[str, Any] | None
+    _log_shares: dict[bytes, float] = field(default_factory=dict, init=False, compare=False)
 
     def __repr__(self) -> str:
         return f"<FittedSampler {self.trial.method.label} on {self.trial.target.label}>"
@@ -98,9 +102,14 @@ class FittedSampler:
         values = np.full(len(rows), -np.inf)
         if inside.any():
             z = jax.vmap(support.unconstrain)(rows[inside])
-            key = key_for("log density")
-            free = method.log_density(trial.problem(), self.training.state, as_array(z), key)
+            problem, key = trial.problem(), key_for("log density")
+            free = method.log_density(problem, self.training.state, as_array(z), key)
             values[inside] = as_array(free) - as_array(jax.vmap(support.log_jacobian)(z))
+            if hasattr(method, "kept_share"):
+                data = np.asarray(getattr(problem, "observation", ()), float).tobytes()
+                if data not in self._log_shares:
+                    self._log_shares[data] = _log_kept_share(method, problem, self.training.state)
+                values -= self._log_shares[data]
         return values.reshape(points.shape[:-1])
 
     def save(self, path: str | Path) -> None:
@@ -163,6 +172,22 @@ class FittedSampler:
             return replace(problem, observation=data)
 
         return replace(trial, instrument=at_new_data)
+
+
+def _log_kept_share(method: Any, problem: Any, state: Any) -> float:
+    """A sampler draws again where its flow leaves the support, which scales its density up."""
+    shares = []
+    for batch in range(_MOST_SHARE_BATCHES):
+        shares.append(method.kept_share(problem, state, _SHARE_BATCH, key_for(f"share {batch}")))
+        share, kept = np.mean(shares), np.sum(shares) * _SHARE_BATCH
+        if 1 - share < _SHARE_ERROR**2 * kept:
+            break
+    if kept < _FEWEST_KEPT:
+        raise InputError(
+            "nearly all of this sampler's flow ends outside the support, so it has no density; "
+            "check the observation, or fit with a larger budget"
+        )
+    return math.log(share)
 
 
 def fit(

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Literal
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,8 +13,10 @@ from dsbbench.core.problem import DensityProblem
 from dsbbench.diffusion.density import controlled_paths, probability_flow
 from dsbbench.diffusion.density.controlled_paths import Chain, Model
 from dsbbench.diffusion.density.density_sampler import DensitySampler
+from dsbbench.diffusion.density.evidence import heights
 from dsbbench.diffusion.density.path_sampler import State
 from dsbbench.diffusion.flow import Integrator
+from dsbbench.diffusion.networks import as_float
 
 
 class DDGS(DensitySampler):
@@ -58,11 +61,19 @@ class DDGS(DensitySampler):
     def log_density(
         self, problem: DensityProblem, state: State, points: np.ndarray, key: Array
     ) -> np.ndarray:
-        """The probability flow's normalised log density of each row. It calls no target."""
+        """The probability flow's log density of each row, or −∞ where a draw would be rejected."""
         if "score" in state["backward"]:
             raise InputError("for a density, fit ddgs with dynamics=ode or score=false")
         model = self.model(problem, state)
-        return probability_flow.log_density(model, *self._flow(model, state), points, key)
+        values = probability_flow.log_density(model, *self._flow(model, state), points, key)
+        return np.where(heights(problem, as_float(points)) > -np.inf, values, -np.inf)
+
+    def kept_share(self, problem: DensityProblem, state: State, count: int, key: Array) -> float:
+        """The share of about ``count`` draws of the flow at which γ is positive."""
+        model = self.model(problem, state)
+        keys, flow = jax.random.split(key, count // model.batch), self._flow(model, state)
+        log_weights = np.array([probability_flow.draw(model, *flow, each)[1] for each in keys])
+        return float(np.mean(log_weights > -np.inf))
 
     def _flow(self, model: Model, state: State) -> tuple[dict, np.ndarray, Integrator]:
         times = probability_flow.times(state["horizon"], len(model.chain.clock))

@@ -10,8 +10,10 @@ import numpy as np
 from scipy.special import log_softmax, softmax
 
 from dsbbench.core.batching import spans
+from dsbbench.core.compilation import compiled
 from dsbbench.core.errors import MethodFailure
 from dsbbench.core.method import Result, Run
+from dsbbench.core.problem import DensityProblem
 from dsbbench.core.weights import effective_size, log_mean
 from dsbbench.tempering.pool import Pool
 
@@ -113,6 +115,12 @@ def summarise(batches: Iterable[Batch], planned: int, run: Run, pool: Pool | Non
         ess = effective_size(np.concatenate(own)[: run.samples])
         return Result(raw, log_z=log_z, elbo=elbo, ess=ess)
     return replace(pool.answer(run, log_z=log_z, elbo=elbo), raw=raw)
+
+
+@compiled
+def heights(problem: DensityProblem, x: jax.Array) -> jax.Array:
+    """log γ of each row."""
+    return jax.vmap(problem.log_density)(x)
 
 
 def checked_paths(x: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -58,6 +58,10 @@ class Denoising(NamedTuple):
         starts = rng.standard_normal((len(context), len(self.backward.moments.axes)))
         if noisy:
             return simulate_ends(self.backward, starts, context, self.steps, self.integrator, rng)
+        return self.flow_ends(starts, context)
+
+    def flow_ends(self, starts: np.ndarray, context: np.ndarray) -> np.ndarray:
+        """Where the probability flow takes each start, in working coordinates."""
         times = grid_for(self.backward, self.steps)
 
         def run(starts: np.ndarray, context: np.ndarray) -> Array:

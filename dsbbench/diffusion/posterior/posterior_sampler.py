@@ -14,10 +14,12 @@ from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from jax import Array
+from scipy.stats import qmc
 
 from dsbbench.core.method import Method, Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import SimulatorProblem
+from dsbbench.core.randomness import numpy_rng
 from dsbbench.diffusion.flow import Integrator
 from dsbbench.diffusion.posterior import defaults
 from dsbbench.diffusion.posterior.conditioning.conditioner import Conditioner, Frames
@@ -126,14 +128,20 @@ class PosteriorSampler(Method):
     def log_density(
         self, problem: SimulatorProblem, state: State, points: np.ndarray, key: Array
     ) -> np.ndarray:
-        """The log density of the probability flow's draws, before any are made again.
-
-        A student's draws only approach it.
-        """
+        """The log density of the probability flow's draws, which a student's only approach."""
         conditioner = _conditioner(state)
         process = self.process(state, problem.observation)
         scaled = process.log_density(conditioner.scaled(points), key)
         return scaled + conditioner.scale_log_jacobians(points)
+
+    def kept_share(self, problem: SimulatorProblem, state: State, count: int, key: Array) -> float:
+        """The share of the flow's draws that fall within the bounds, from ``count`` even ones."""
+        scale, process = _conditioner(state).scale, self.process(state, problem.observation)
+        if scale is None:
+            return 1.0
+        normal = qmc.MultivariateNormalQMC(np.zeros(len(scale.boxed)), seed=numpy_rng(key))
+        ends = process.flow_ends(normal.random(count), np.tile(process.view.context, (count, 1)))
+        return float(scale.shares_inside(process.view.from_working(ends)).mean())
 
     def process(self, state: State, observation: Any) -> Denoising:
         backward, forward = _predictors(state)

@@ -27,7 +27,8 @@ def test_the_scale_has_an_inverse_on_the_whole_line_and_the_right_jacobian():
     z = rng.standard_normal((2000, 3)) * 10 ** rng.uniform(-6, 3, (2000, 1))
     np.testing.assert_allclose(scale.inverse(scale(z)), z, rtol=1e-8)
     slopes = (scale(z + 1e-4) - scale(z - 1e-4)) / 2e-4
-    np.testing.assert_allclose(scale.log_jacobians(z), np.log(slopes).sum(axis=1), atol=1e-5)
+    counted = slopes.prod(axis=1) * scale.shares_inside(scale(z))
+    np.testing.assert_allclose(np.exp(scale.log_jacobians(z)), counted, rtol=1e-5, atol=1e-30)
 
 
 def test_screening_finds_a_location_and_a_spread_among_wild_columns():

@@ -29,7 +29,7 @@ def drawn(*locations):
 
 
 def test_mass_beyond_a_bound_is_drawn_again_within_each_frame():
-    locations = (0.9, 0.0, -1.2)
+    locations = (0.9, 0.0, -1.2, 1.6)
     for location, x in zip(locations, drawn(*locations), strict=True):
         exact = stats.truncnorm((-1 - location) / 0.5, (1 - location) / 0.5, location, 0.5)
         assert abs(x.mean() - exact.mean()) < 4 * exact.std() / np.sqrt(COUNT)

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Annotated, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,7 +19,7 @@ from dsbbench.diffusion.density.buffered import defaults
 from dsbbench.diffusion.density.buffered.buffer import BLOCK, Buffer, in_blocks, located
 from dsbbench.diffusion.density.buffered.frames import Framed, Frames, enter
 from dsbbench.diffusion.density.buffered.partition import partition
-from dsbbench.diffusion.density.evidence import Batch, Source
+from dsbbench.diffusion.density.evidence import Batch, Source, heights
 from dsbbench.diffusion.networks import as_float
 from dsbbench.diffusion.training import Schedule
 from dsbbench.tempering.pool import Pool, Truncate
@@ -126,7 +125,7 @@ class BufferedSampler(TemperedMethod):
 
         def draw(size: int) -> Batch:
             x, log_factor = self._proposed(frames, law, run, size)
-            return x, _log_weights(_heights(problem, x), log_factor)
+            return x, _log_weights(heights(problem, x), log_factor)
 
         source = Source(run, draw, BLOCK, 1, self._widest(frames))
         needed, affordable = _whole_blocks(run.samples) // BLOCK, source.affordable
@@ -141,7 +140,7 @@ class BufferedSampler(TemperedMethod):
     ) -> np.ndarray:
         frames, keys = Frames.stored(state["frames"]), _keys(key)
         rows = in_blocks(
-            lambda x: enter(frames, x, _heights(problem, x), np.zeros_like(x), next(keys)),
+            lambda x: enter(frames, x, heights(problem, x), np.zeros_like(x), next(keys)),
             as_float(points),
             self.wide,
         )
@@ -198,9 +197,9 @@ def _framed(frames: Frames, buffer: Buffer, run: Run) -> Framed:
     return in_blocks(of_block, buffer.particles, buffer.mover.bridge.wide)
 
 
-def _log_weights(heights: Any, log_factor: np.ndarray) -> np.ndarray:
-    heights = np.asarray(heights, float)
-    return np.where(np.isfinite(heights), heights, -np.inf) + log_factor
+def _log_weights(log_gamma: Any, log_factor: np.ndarray) -> np.ndarray:
+    log_gamma = np.asarray(log_gamma, float)
+    return np.where(np.isfinite(log_gamma), log_gamma, -np.inf) + log_factor
 
 
 def _keys(key: Array) -> Iterator[Array]:
@@ -212,8 +211,3 @@ def _whole_blocks(samples: int) -> int:
 
 
 _leave = compiled(Frames.leave)
-
-
-@compiled
-def _heights(problem: DensityProblem, x: Array) -> Array:
-    return jax.vmap(problem.log_density)(jnp.asarray(x))

@@ -11,7 +11,7 @@ undoes the logit. The small linear term keeps it onto the whole line, so every u
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, kolmogorov
+from scipy.special import expit, kolmogorov, log_expit
 
 _LEAK = 1e-4
 _LEAST_P_VALUE = 1e-4
@@ -51,7 +51,13 @@ class BoxScale(NamedTuple):
         return np.any(self.boxed & (np.abs(u) > 1 + _LEAK * _FURTHEST_LOGIT), axis=-1)
 
     def log_jacobians(self, z: np.ndarray) -> np.ndarray:
-        return np.log(_slope(z)) @ self.boxed
+        """Without the linear term, which would pile a density up on the bounds."""
+        return (np.log(2) + log_expit(z) + log_expit(-z)) @ self.boxed
+
+    def shares_inside(self, u: np.ndarray) -> np.ndarray:
+        """How much each row counts under those Jacobians: about 1 inside, and 0 outside."""
+        z = self.inverse(u)
+        return np.exp(self.log_jacobians(z) - np.log(_slope(z)) @ self.boxed)
 
 
 def _squashed(z: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from dsbbench.diffusion.posterior.conditioning.conditioner import Conditioner, F
 # (context, key) ↦ a draw in working coordinates for each row of the context.
 Ends = Callable[[np.ndarray, Array], np.ndarray]
 
-_ATTEMPTS, _FEWEST_SPARE = 8, 16
+_ATTEMPTS, _FEWEST_SPARE = 32, 16
 
 
 def placed(
