@@ -7,18 +7,18 @@ from typing import Annotated, Literal
 import numpy as np
 
 from dsbbench.core.batching import BatchedMethod
-from dsbbench.core.errors import MethodFailure
+from dsbbench.core.errors import InputError, MethodFailure
 from dsbbench.core.method import Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import SimulatorProblem
 from dsbbench.core.weights import effective_size, normalised, resample
-from dsbbench.models.exchangeable import SetSummary
 
-from .distance import Closest, Distance
+from .distance import Distance
 from .kernels import adaptive_kde, isotropic_kde
-from .outliers import Cleaner, cleaner_for, outliers_decide
+from .outliers import outliers_decide
+from .reduction import Reduction
 from .regression import adjusted
-from .simulation import BATCH, Particles, Simulator
+from .simulation import BATCH, Particles, Simulator, log_prior
 from .skew import Unskew
 
 FEWEST_ACCEPTED = 10
@@ -29,6 +29,9 @@ PILOT = 5000
 _SMALLEST_BUDGET = 100
 # An observation is far when it misses the accepted data's range by this many times that range.
 _FAR = 2.0
+_MOST_REDRAWS = 20
+
+Sampler = Callable[[int, np.random.Generator], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Accepted:
 
     points: np.ndarray
     log_weights: np.ndarray
-    smoothed: Callable[[int, np.random.Generator], np.ndarray] | None
+    smoothed: Sampler | None
 
 
 class ABCMethod(BatchedMethod):
@@ -66,7 +69,7 @@ class ABCMethod(BatchedMethod):
         rng, n = np.random.default_rng(run.next_seed()), run.samples
         ess = min(effective_size(state.log_weights), n)
         if state.smoothed is not None:
-            return Result(state.smoothed(n, rng), np.zeros(n), ess=ess)
+            return Result(_possible_draws(problem, state.smoothed, n, rng), np.zeros(n), ess=ess)
         if n < len(state.points):
             rows = resample(normalised(state.log_weights), n, rng)
             ess = min(ess, n**2 / np.sum(np.bincount(rows) ** 2))
@@ -84,32 +87,37 @@ class ABCMethod(BatchedMethod):
         return Simulator(problem, run, min(widest, PILOT // BATCH))
 
     def _fit_distance(self, simulator: Simulator, sample: Particles) -> Distance:
+        learned = None if self.summaries is None else self.summaries == "learned"
         return Distance.fit(
             sample[:PILOT],
             simulator.observation,
-            learned=None if self.summaries is None else self.summaries == "learned",
+            learned=simulator.cleaned or learned,
             scaled=self.distance == "scaled",
-            cleaned=isinstance(simulator.reduction, Cleaner),
+            widths=simulator.widths,
         )
 
-    def _start(self, simulator: Simulator, simulations: int, size: int) -> Closest:
-        """The closest of a pilot run from the prior, under the distance that it defines."""
+    def _pilot(self, simulator: Simulator, simulations: int, size: int) -> Particles:
+        """A first run from the prior, which decides how all data are reduced."""
         pilot = simulator.pilot(simulations, size)
         if len(pilot) < FEWEST_ACCEPTED:
             raise MethodFailure(
                 f"{simulator.failed:,} of {simulator.made:,} simulations failed (NaN or infinite), "
                 f"and ABC needs {FEWEST_ACCEPTED} that work"
             )
-        if self.summaries != "data" and (reduction := _reduction_for(simulator, pilot[:PILOT])):
-            # mypy does not see that a named tuple can be called.
-            pilot = simulator.reduce_from_now(reduction, pilot)  # type: ignore[arg-type]
-        return Closest(self._fit_distance(simulator, pilot), size, pilot)
+        if self.summaries != "data":
+            reduction = Reduction.fit(
+                pilot[:PILOT], simulator.observation, simulator.exchangeable_rows
+            )
+            simulator.cleaned, simulator.widths = reduction.cleans, reduction.widths
+            pilot = simulator.reduce_from_now(reduction, pilot)
+        return pilot
 
     def _conclude(
         self,
         run: Run,
         simulator: Simulator,
-        closest: Closest,
+        accepted: Particles,
+        offsets: np.ndarray,
         log_weights: np.ndarray,
     ) -> Accepted:
         if simulator.failed:
@@ -117,7 +125,7 @@ class ABCMethod(BatchedMethod):
                 f"{simulator.failed:,} of {simulator.made:,} simulations failed; they are paid "
                 "for, and the posterior is that given a successful run"
             )
-        points, data = closest.particles.points, closest.particles.data
+        points, data = accepted.points, accepted.data
         weights = normalised(log_weights)
         observation = simulator.observation
         miss = np.maximum(data.min(axis=0) - observation, observation - data.max(axis=0))
@@ -128,7 +136,7 @@ class ABCMethod(BatchedMethod):
                 "the observation lies far outside the closest simulations, so these draws are only "
                 "the best match found and may be far from the posterior; check the model and prior"
             )
-        elif outliers_decide(offsets := closest.distance.offsets(data)):
+        elif outliers_decide(offsets):
             run.note(
                 "part of the observation is an outlier that no simulation matches, and it decides "
                 "the distance, so these draws may be far from the posterior; have the simulator "
@@ -150,8 +158,18 @@ class ABCMethod(BatchedMethod):
         return Accepted(points, log_weights, lambda n, rng: unskew.backward(kde.sample(n, rng)))
 
 
-def _reduction_for(simulator: Simulator, pilot: Particles) -> SetSummary | Cleaner | None:
-    """A set's summary already bears outliers, so only other data may need cleaning."""
-    if simulator.exchangeable_rows:
-        return SetSummary.of(pilot.data, simulator.exchangeable_rows)
-    return cleaner_for(pilot, simulator.observation)
+def _possible_draws(
+    problem: SimulatorProblem, draw: Sampler, n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Kernels spill over any edge of the prior that its support does not state, such as a gap."""
+    points, doubtful = draw(n, rng), np.arange(n)
+    for _ in range(_MOST_REDRAWS):
+        try:
+            doubtful = doubtful[log_prior(problem.initial, points[doubtful]) == -np.inf]
+        except InputError:
+            # The target has joint draws alone.
+            break
+        if not len(doubtful):
+            break
+        points[doubtful] = draw(len(doubtful), rng)
+    return points

@@ -45,7 +45,7 @@ class Cleaner:
         scale = np.median(np.abs(values), axis=1, keepdims=True).clip(min=1e-6)
         for _ in range(_ITERATIONS):
             weights = _cauchy_weights(residuals / scale)
-            residuals = values - _weighted_fits(self.directions, values, weights)
+            residuals = values - weighted_fits(self.directions, values, weights)
             squares = np.average(residuals**2, axis=1, weights=weights, keepdims=True)
             scale = np.sqrt(squares).clip(min=1e-6)
         return values - residuals, residuals, scale
@@ -85,7 +85,7 @@ def _fitted(sample: Particles) -> Cleaner | None:
     values = residuals = (sample.data - centre).clip(-1e100, 1e100)
     for _ in range(_ITERATIONS):
         weights = _cauchy_weights(residuals / (2 * spread(residuals)))
-        residuals = values - _weighted_fits(features, values.T, weights.T).T
+        residuals = values - weighted_fits(features, values.T, weights.T).T
     noise = spread(residuals)
     if not (np.abs(residuals) > _OUTLYING * noise).any():
         return None
@@ -101,10 +101,12 @@ def _cauchy_weights(residuals: np.ndarray) -> np.ndarray:
     return 1 / (1 + residuals.clip(-1e100, 1e100) ** 2)
 
 
-def _weighted_fits(basis: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def weighted_fits(
+    basis: np.ndarray, values: np.ndarray, weights: np.ndarray, penalty: float = 0.0
+) -> np.ndarray:
     """Each row of ``values``, fitted to the rows of ``basis`` with its own weights."""
     size, length = basis.shape
     products = (basis[:, None] * basis).reshape(size**2, length)
     gram = (weights @ products.T).reshape(len(values), size, size)
-    gram += 1e-9 * weights.mean(axis=1)[:, None, None] * np.eye(size)
+    gram += (penalty + 1e-9 * weights.mean(axis=1)[:, None, None]) * np.eye(size)
     return np.linalg.solve(gram, ((weights * values) @ basis.T)[..., None])[..., 0] @ basis

@@ -9,13 +9,14 @@ from dsbbench.core.options import Option
 from dsbbench.core.problem import SimulatorProblem
 
 from .abc_method import FEWEST_ACCEPTED, MOST_ACCEPTED, MOST_BY_RULE, PILOT, ABCMethod, Accepted
+from .distance import Closest, is_long, narrowed
 
 
 class RejectionABC(ABCMethod):
     """Rejection ABC: the closest joint draws, adjusted by regression and smoothed.
 
-    The first simulations also fit the distance. The tolerance is the last accepted distance, so it
-    falls as the budget grows.
+    The first simulations also fit the distance, which for long data is fitted again to the closest.
+    The tolerance is the last accepted distance, so it falls as the budget grows.
     """
 
     keep: Annotated[
@@ -31,13 +32,19 @@ class RejectionABC(ABCMethod):
         return self._budget_for(self.keep)
 
     def fit(self, problem: SimulatorProblem, run: Run) -> Accepted:
-        simulator = self._simulator(problem, run)
-        closest = self._start(simulator, PILOT, self._size(problem.dim, run.budget))
+        simulator, size = self._simulator(problem, run), self._size(problem.dim, run.budget)
+        pilot = self._pilot(simulator, PILOT, size)
+        relearns = self.summaries != "data" and self.distance == "scaled" and is_long(pilot)
+        held = max(size, min(PILOT, run.budget // 2)) if relearns else size
+        closest = Closest(self._fit_distance(simulator, pilot), held, pilot)
         while simulator.remaining:
             closest.offer(simulator.simulate(PILOT))
-        accepted = len(closest.particles)
-        run.record(tolerance=closest.tolerance, accepted=accepted, failed=simulator.failed)
-        return self._conclude(run, simulator, closest, np.zeros(accepted))
+        accepted, offsets = closest.particles, closest.distance.offsets(closest.particles.data)
+        if relearns:
+            accepted, offsets = narrowed(closest, simulator.observation, size, simulator.widths)
+        tolerance = float(np.linalg.norm(offsets[-1]))
+        run.record(tolerance=tolerance, accepted=len(accepted), failed=simulator.failed)
+        return self._conclude(run, simulator, accepted, offsets, np.zeros(len(accepted)))
 
     def _size(self, dim: int, budget: int) -> int:
         # The regression removes most of a wider tolerance's bias, and needs rows for its slopes.

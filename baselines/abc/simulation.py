@@ -45,6 +45,7 @@ class Simulator:
         observation: what the data of its particles are to be compared with.
         exchangeable_rows: the problem's.
         reduction: the function, if any, through which all data now pass.
+        cleaned, widths: whether it cleans them, and how many of its last columns stay summaries.
         widest: the most batches that one call simulates.
     """
 
@@ -56,6 +57,7 @@ class Simulator:
         self.observation = np.asarray(problem.observation, float)
         self.exchangeable_rows = problem.exchangeable_rows
         self.reduction: Callable[[np.ndarray], np.ndarray] | None = None
+        self.cleaned, self.widths = False, 0
 
     def reduce_from_now(
         self, reduction: Callable[[np.ndarray], np.ndarray], earlier: Particles

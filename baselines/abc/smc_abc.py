@@ -65,7 +65,8 @@ class SMCABC(ABCMethod):
     def fit(self, problem: SimulatorProblem, run: Run) -> Accepted:
         simulator, size = self._simulator(problem, run), self._size(problem.dim, run.budget)
         first = min(_FIRST_ROUND_POPULATIONS * size, run.budget // 2)
-        closest = self._start(simulator, first, size)
+        pilot = self._pilot(simulator, first, size)
+        closest = Closest(self._fit_distance(simulator, pilot), size, pilot)
         from_prior, recent = simulator.made, simulator.none()
         proposals: list[tuple[int, Mixture]] = []
         gates: list[tuple[Distance, float, float]] = []
@@ -77,7 +78,8 @@ class SMCABC(ABCMethod):
                 ess=effective_size(log_weights),
             )
             if not simulator.remaining:
-                return self._conclude(run, simulator, closest, log_weights)
+                offsets = closest.distance.offsets(closest.particles.data)
+                return self._conclude(run, simulator, closest.particles, offsets, log_weights)
             proposal = self._proposal(closest, log_weights, simulator.rng)
             if len(recent) >= size:
                 gates.append((closest.distance, closest.tolerance, closest.particles.luck[-1]))

@@ -16,6 +16,8 @@ from dsbbench.core.precision import computing_in
 from dsbbench.core.tensors import as_array
 
 DISCRETE = "is discrete, and the samplers need continuous parameters"
+# Marks a call of a SciPy law. Unlike a call of a model on the host, it is free.
+SCIPY_CALL = "scipy_law"
 
 
 def for_one_use(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -4,7 +4,7 @@ import copyreg
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from scipy import special
 from dsbbench.core.errors import InputError
 from dsbbench.core.precision import current_precision
 from dsbbench.core.tensors import as_array
-from dsbbench.models.law_recipes import DISCRETE, Mapped, Recipe, between, verified
+from dsbbench.models.law_recipes import DISCRETE, SCIPY_CALL, Mapped, Recipe, between, verified
 from dsbbench.models.mended_laws import CutNormal
 
 
@@ -155,14 +155,17 @@ class _Scipy:
         tail = special.ndtr(-np.abs(as_array(normal)))
         return np.where(np.asarray(normal) < 0, below(tail), above(tail)).astype(normal.dtype)
 
+    @cached_property
+    def width(self) -> np.ndarray:
+        return self.quantile(np.ones(())) - self.quantile(-np.ones(()))
+
     def derivative(self, order: int, x: Any) -> np.ndarray:
         """Of the log density, by central differences that stay inside the support."""
         point, (lower, upper) = as_array(x), self.law.support()
         with np.errstate(all="ignore"):
             if order == 0:
                 return np.asarray(self.law.logpdf(point)).astype(x.dtype)
-            width = self.quantile(np.ones(())) - self.quantile(-np.ones(()))
-            step = 1e-4 * np.minimum(np.minimum(point - lower, upper - point), width)
+            step = 1e-4 * np.minimum(np.minimum(point - lower, upper - point), self.width)
             change = sum(
                 (-1) ** k * special.comb(order, k) * self.law.logpdf(point + (order / 2 - k) * step)
                 for k in range(order + 1)
@@ -191,7 +194,8 @@ class _CallsScipy(dist.Distribution):
 
 def _on_host(function: Callable[[Any], np.ndarray], x: Array) -> Array:
     shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
-    return jax.pure_callback(function, shape, x, vmap_method="broadcast_all")
+    with jax.named_scope(SCIPY_CALL):
+        return jax.pure_callback(function, shape, x, vmap_method="broadcast_all")
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

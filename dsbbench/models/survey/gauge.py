@@ -16,6 +16,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.support import Support
+from dsbbench.models.law_recipes import SCIPY_CALL
 
 BATCH = 32
 # The analysis keeps every value that the density computes, which is much for a large data set.
@@ -101,7 +102,8 @@ class Gauge:
 
 def _calls_host(jaxpr: Any) -> bool:
     return bool(jaxpr.effects) or any(
-        "callback" in step.primitive.name or any(map(_calls_host, jaxprs_in_params(step.params)))
+        ("callback" in step.primitive.name and SCIPY_CALL not in str(step.source_info.name_stack))
+        or any(map(_calls_host, jaxprs_in_params(step.params)))
         for step in jaxpr.eqns
     )
 

@@ -106,6 +106,17 @@ def test_an_awkward_but_sound_density_raises_no_alarm(dim, log_density, support)
     assert (found.unresolved, found.improper, found.floor) == ("", "", "")
 
 
+def test_a_prior_that_calls_scipy_does_not_stop_the_survey():
+    target = dsbbench.SimulatorTarget(
+        "t",
+        stats.triang(0.5),
+        lambda key, x: jax.random.normal(key),
+        [0.0],
+        lambda x, y: 1e8 - x[0],
+    )
+    assert findings_of(target, "density", 1).unresolved
+
+
 def test_a_floor_under_a_density_is_mentioned_and_leaves_it_scored():
     found = surveyed(1, lambda x: jnp.log(jnp.exp(-(x[0] ** 2)) + 1e-30))
     assert found.floor

@@ -1,0 +1,53 @@
+"""What every data set passes through before any distance: filling, then a summary or cleaning."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsbbench.models.exchangeable import SetSummary
+
+from .codes import Filler, filler_for
+from .outliers import Cleaner, cleaner_for
+from .simulation import Particles
+
+_MOST_MARKED = 20
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """A filler adds which values were coded (or how many), and last the information left."""
+
+    filler: Filler | None
+    inner: Callable[[np.ndarray], np.ndarray] | None
+
+    @classmethod
+    def fit(cls, pilot: Particles, observation: np.ndarray, rows: int | None) -> "Reduction":
+        """``rows`` are exchangeable. Their summary bears outliers, so they need no cleaning."""
+        if filler := filler_for(pilot):
+            pilot, observation = (
+                replace(pilot, data=filler(pilot.data)),
+                filler(observation[None])[0],
+            )
+        inner = SetSummary.of(pilot.data, rows) if rows else cleaner_for(pilot, observation)
+        # mypy does not see that a named tuple can be called.
+        return cls(filler, inner)  # type: ignore[arg-type]
+
+    @property
+    def cleans(self) -> bool:
+        return isinstance(self.inner, Cleaner)
+
+    @property
+    def widths(self) -> int:
+        """How many of the last columns say how wide the posterior is, which its mean cannot."""
+        return self.cleans + (self.filler is not None)
+
+    def __call__(self, data: np.ndarray) -> np.ndarray:
+        reduced = data if self.filler is None else self.filler(data)
+        reduced = reduced if self.inner is None else self.inner(reduced)
+        if self.filler is None:
+            return reduced
+        coded = self.filler.coded(data)
+        marked = data.shape[1] <= _MOST_MARKED and not isinstance(self.inner, SetSummary)
+        marks = coded if marked else coded.sum(axis=1)
+        return np.column_stack([marks, reduced, self.filler.information(coded)])
