@@ -1,5 +1,6 @@
 """The numbers inside a user's model, which it may have read from any file."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -19,7 +20,7 @@ _DIGITS_OF_POINTS = 3
 
 
 def data_digest(target: Target) -> str:
-    """A hash of the observations, the known answer, and every constant that JAX can trace.
+    """A hash of the observations, the known answer, and the program that JAX traces.
 
     Where the model runs on the host and cannot be traced, its values at a few points stand in.
     """
@@ -37,8 +38,11 @@ def data_digest(target: Target) -> str:
         else:
             program = jax.make_jaxpr(problem.simulate_joint)(jax.random.key(0))
         numbers += _constants(program)
-        if target.counted or "callback" in str(program):
+        steps = re.sub("0x[0-9a-f]+", "", str(program))
+        if target.counted or "callback" in steps:
             numbers.append(_if_repeatable(_trial(problem, track), _DIGITS[target.precision]))
+        else:
+            numbers.append(steps)
     return Structure(numbers).digest
 
 

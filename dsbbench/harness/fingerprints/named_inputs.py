@@ -12,7 +12,9 @@ from pathlib import Path
 from dsbbench.harness.fingerprints.digest import digest
 
 _READS_A_VARIABLE = re.compile(r"(\w+\.)?(environ|environ\.get|getenv)")
-_READS_A_FILE = re.compile(r"(safe_)?load\w*|read\w*|genfromtxt|fromfile|open(_\w+)?|File")
+_READS_A_FILE = re.compile(
+    r"(safe_)?load\w*|read\w*|genfromtxt|fromfile|open(_\w+)?|File|run_path|spec_from_file\w*"
+)
 _WRITING_MODE = re.compile(r"[wax][bt+]*")
 _DEEPEST_PATH = 8
 
