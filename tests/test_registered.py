@@ -5,6 +5,7 @@ import inspect
 import jax
 import numpy as np
 import pytest
+from scatters import free_of_serial_scatters, serial_scatters
 
 import dsbbench
 from dsbbench.core.budget import UNITS, Budget
@@ -45,6 +46,7 @@ def test_target_has_a_reference_inside_its_support(name):
 
         assert all(np.isfinite(each).all() for each in jax.jit(jax.vmap(at))(spare))
         assert np.isfinite(target.log_z)
+        assert not serial_scatters(jax.vmap(at), spare)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +60,7 @@ def test_entry_explains_itself_and_its_options(kind, name):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_method_keeps_an_honest_ledger_and_follows_its_seed(name):
+def test_method_keeps_an_honest_ledger_follows_its_seed_and_suits_a_gpu(name):
     target, method = resolve_target("gaussian-mixture"), resolve_method(name)
     if reason := obstacle(target.value, method.value, 1):
         pytest.skip(reason)
@@ -73,8 +75,9 @@ def test_method_keeps_an_honest_ledger_and_follows_its_seed(name):
         Trial(target, method, 1, budget, seed, samples, lambda _: counted) for seed in (0, 1)
     )
 
-    training = trial.train()
-    draws = trial.draw(training).draws
+    with free_of_serial_scatters():
+        training = trial.train()
+        draws = trial.draw(training).draws
 
     stated = draws.info[UNITS[track]]
     assert Audit(stated, sum(calls), budget.amount, UNITS[track]).fault is None

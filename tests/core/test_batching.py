@@ -11,6 +11,7 @@ import pytest
 from device_waits import counting_waits, density_methods, planned, waits_of
 from hypothesis import given
 from hypothesis import strategies as st
+from scatters import free_of_serial_scatters, serial_scatters
 from scipy import stats
 
 import dsbbench
@@ -115,9 +116,26 @@ def test_the_wide_plan_seldom_waits(name):
     ["nuts:chains=8", "smc"],
     [*density_methods(), "mala:chains=8", "mclmc:chains=8", "rejection-abc", "smc-abc"],
 )
-def test_the_wide_plan_passes_the_audit(name):
-    found = audit("gaussian-mixture", planned(name, "wide"), 20_000, samples=1100)
+def test_the_wide_plan_passes_the_audit_and_has_no_serial_scatter(name):
+    with free_of_serial_scatters():
+        found = audit("gaussian-mixture", planned(name, "wide"), 20_000, samples=1100)
     assert found.stated == found.counted > 10_000
+
+
+@pytest.mark.parametrize(
+    ("function", "serial"),
+    [
+        (lambda x, rows: x.at[rows].set(1.0), True),
+        (jax.grad(lambda x, rows: x[rows].sum()), True),
+        (lambda x, rows: jax.lax.fori_loop(0, 9, lambda _, x: x.at[rows].add(1.0), x), True),
+        (lambda x, rows: x.at[rows].set(1.0, unique_indices=True), False),
+        (lambda x, rows: x.at[rows[0]].set(1.0), False),
+        (lambda x, rows: x.at[rows].max(1.0), False),
+        (lambda x, rows: rows.at[rows].add(1), False),
+    ],
+)
+def test_serial_scatters_are_told_from_parallel_ones(function, serial):
+    assert bool(serial_scatters(function, jnp.zeros(5), jnp.arange(3))) == serial
 
 
 @cases(["nuts", "smc:precondition=none", "ddgs:weighted=true"], ["mala", "mclmc", "scld"])
