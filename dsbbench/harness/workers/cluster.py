@@ -14,12 +14,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from dsbbench.core.errors import InputError, one_line
-from dsbbench.harness.storage.cell import Record, describe
+from dsbbench.harness.storage.cell import describe
 from dsbbench.harness.workers import remote
 from dsbbench.harness.workers.devices import Hardware
 from dsbbench.harness.workers.gpus import Gpus, choose_device
 from dsbbench.harness.workers.task import Task
 from dsbbench.harness.workers.task_queue import TaskQueue
+from dsbbench.store.record import Record
 
 _CONNECT_SECONDS = 15
 _POLL_SECONDS = 0.5

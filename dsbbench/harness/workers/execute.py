@@ -3,7 +3,7 @@
 import json
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -20,13 +20,14 @@ from dsbbench.harness.measuring.summaries import moments_of, previews_of, scores
 from dsbbench.harness.measuring.time_budget import fill_time
 from dsbbench.harness.measuring.trial import Outcome, Training, Trial
 from dsbbench.harness.measuring.upper_bound import eubo_of
-from dsbbench.harness.storage.cell import Cell, Record
+from dsbbench.harness.storage.cell import Cell
 from dsbbench.harness.storage.provenance import processor_name, without_folders
 from dsbbench.harness.workers.devices import Seat
 from dsbbench.harness.workers.parcel import Parcel
 from dsbbench.harness.workers.task import Task
 from dsbbench.harness.workers.turns import taking_turns
 from dsbbench.registry import Entry
+from dsbbench.store.record import Record
 
 
 class Executor:
@@ -114,7 +115,8 @@ class Executor:
     ) -> Record:
         draws, reference = outcome.draws, trial.target.value.reference(cell.observation)
         wanted = task.metrics_for(reference)
-        with self._turn():
+        # These two run the method again.
+        with self._turn() if {"eubo", "coverage_error"} & set(wanted) else nullcontext():
             bound, remarks = eubo_of(trial, outcome.training) if "eubo" in wanted else ({}, [])
             calibration = calibrate() if "coverage_error" in wanted else Calibration()
         # A reference may make its draws in JAX, and the device is now another worker's.

@@ -9,12 +9,12 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import replace
 from pathlib import Path
 
-from dsbbench.harness.storage.cell import Record
 from dsbbench.harness.storage.store import Store
 from dsbbench.harness.workers.devices import Seat
 from dsbbench.harness.workers.supervisor import Supervisor, default_memory_limit
 from dsbbench.harness.workers.task import Task
 from dsbbench.harness.workers.task_queue import TaskQueue
+from dsbbench.store.record import Record
 
 
 def run_locally(

@@ -9,12 +9,12 @@ from pathlib import Path
 from dsbbench.core.errors import InputError
 from dsbbench.core.version import __version__
 from dsbbench.harness.fingerprints.digest import digest
-from dsbbench.harness.storage.cell import Record
 from dsbbench.harness.storage.provenance import library_versions
 from dsbbench.harness.workers.devices import Hardware, Seat
 from dsbbench.harness.workers.gpus import Gpus, find_gpus
 from dsbbench.harness.workers.supervisor import Supervisor, default_memory_limit
 from dsbbench.harness.workers.task import Task
+from dsbbench.store.record import Record
 
 _supervisors: dict[int, tuple[str, Supervisor]] = {}
 

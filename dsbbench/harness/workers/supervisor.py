@@ -16,10 +16,10 @@ from typing import IO, Any
 
 import psutil
 
-from dsbbench.harness.storage.cell import Record
 from dsbbench.harness.workers.devices import Seat
 from dsbbench.harness.workers.machine import memory_size
 from dsbbench.harness.workers.task import Task
+from dsbbench.store.record import Record
 
 _POLL_SECONDS = 0.1
 # Starting and scoring are off the cell's clock, yet they may not hang for ever.
@@ -52,7 +52,7 @@ class Supervisor:
 
     def run(self, task: Task) -> Iterator[Record]:
         """A record for each cell, as it ends. It yields no more once ``close`` has been called."""
-        waiting = list(task.cells)
+        waiting, failed = list(task.cells), False
         if waiting and task.precision != self._seat.hardware.precision:
             # A process keeps one precision, so that nothing in it is ever called in two.
             self._stop(patience=2)
@@ -62,6 +62,7 @@ class Supervisor:
             try:
                 for record in self._attempt(replace(task, cells=tuple(waiting))):
                     waiting.pop(0)
+                    failed |= record.status == "failed"
                     yield record
             except _Lost as lost:
                 self._stop()
@@ -71,8 +72,10 @@ class Supervisor:
                 lost_cells = 1 if self.phase in ("sample", "score") else len(waiting)
                 for _ in range(lost_cells):
                     yield waiting.pop(0).ended(*lost.args)
-        largest = min(_RECYCLE_BYTES[self._seat.hardware.device], self._memory_limit / 2)
-        if self._resident() > largest:
+        device = self._seat.hardware.device
+        large = self._resident() > min(_RECYCLE_BYTES[device], self._memory_limit / 2)
+        # An error of CUDA's can last as long as the process does.
+        if large or (failed and device == "gpu"):
             self._stop(patience=2)
 
     def close(self, patience: float = 0) -> None:

@@ -2,6 +2,9 @@
 
 from types import SimpleNamespace
 
+from dsbbench.harness.planning.plan import make_plan
+from dsbbench.harness.planning.suite import load_suite
+from dsbbench.harness.workers.devices import Hardware
 from dsbbench.harness.workers.task_queue import TaskQueue
 
 
@@ -27,3 +30,11 @@ def test_grids_start_in_their_order_though_a_later_one_has_the_workers_own_pair(
     while last := queue.take(last):
         taken.append(f"{last.grid}{last.target.identity}")
     assert taken == ["0a", "0b", "0c", "1c", "1a", "1b"]
+
+
+def test_the_gpu_suite_reaches_lgcp_before_its_small_budgets():
+    queue = TaskQueue(make_plan(load_suite("gpu"), Hardware("gpu")).tasks)
+    last, budgets = None, []
+    while last := queue.take(last):
+        budgets.append(last.budget.amount)
+    assert budgets == 24 * [1e6] + 9 * [1e4] + 4 * [2e5] + 24 * [1e5] + 9 * [1e3]

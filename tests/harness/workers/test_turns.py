@@ -17,6 +17,7 @@ from dsbbench.harness.measuring import clock
 from dsbbench.harness.storage.cell import Cell
 from dsbbench.harness.workers import supervisor
 from dsbbench.harness.workers.devices import Hardware, Seat
+from dsbbench.harness.workers.task import Task
 from dsbbench.harness.workers.turns import taking_turns
 
 
@@ -78,6 +79,17 @@ def test_the_time_limit_leaves_out_the_waits(monkeypatch):
     watching._send, watching._next_event = lambda task: None, next_event
     assert list(watching._attempt(SimpleNamespace(cells=[None], timeout=10))) == [record]
     assert deadlines[1:] == [10, math.inf, 110, 110]
+
+
+@pytest.mark.parametrize(("status", "stops"), [("ok", 0), ("failed", 1)])
+def test_a_gpu_worker_lasts_until_a_cell_fails(status, stops):
+    cell, stopped = Cell("id", None, {"precision": "float32"}), []
+    watching = supervisor.Supervisor(Seat(Hardware("gpu", precision="float32")), 2**34)
+    watching._attempt = lambda task: [cell.ended(status, "")]
+    watching._resident = lambda: 3 * 2**30
+    watching._stop = lambda patience: stopped.append(patience)
+    assert len(list(watching.run(Task((cell,), *8 * [None])))) == 1
+    assert len(stopped) == stops
 
 
 @pytest.mark.slow
