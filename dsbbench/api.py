@@ -47,12 +47,14 @@ def run(
     memory_limit: str | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    force: bool = False,
 ) -> "pd.DataFrame":
     """Run a grid in worker processes, and return its tidy table: a row per cell and metric.
 
     The arguments are those of ``dsbbench run`` (docs/running.md). With ``out``, cells are stored
     there and a second call computes only what is missing; without it, nothing is kept. A cell
     that fails does not raise: its ``status`` says so, and ``table.attrs["messages"]`` says why.
+    ``force`` computes even the cells that ``out`` holds.
     """
     from dsbbench.harness.runner import Resources, run_suite
 
@@ -70,7 +72,8 @@ def run(
     resources = Resources(jobs, threads, device, precision, memory_limit, scheduler)
     with contextlib.ExitStack() as stack:
         folder = out or stack.enter_context(tempfile.TemporaryDirectory(prefix="dsbbench-"))
-        results, cells = run_suite(chosen, Path(folder), resources, not progress).own_tables()
+        finished = run_suite(chosen, Path(folder), resources, not progress, force=force)
+        results, cells = finished.own_tables()
     remarked = cells[cells["message"] != ""]
     results.attrs["messages"] = dict(zip(remarked["cell"], remarked["message"], strict=True))
     return results
