@@ -1,6 +1,7 @@
 """Suites: grids of targets, methods, budgets, observations and seeds, read from TOML."""
 
 import math
+import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,12 @@ SUITE_FOLDER = Path(__file__).parents[2] / "suites"
 MOST_CELLS = 1_000_000
 MOST_SAMPLES = 10_000_000
 DEFAULT_SAMPLES = 2000
+# What text picks up when it is copied from a page, and is hard to see.
+_PASTED = {
+    "[“”‘’]": 'TOML needs straight quotes (")',
+    "\u00a0": "replace its no-break spaces with plain ones",
+    "```": "remove the lines with ```",
+}
 
 
 @dataclass(frozen=True)
@@ -97,15 +104,21 @@ def load_suite(name: str | Path) -> Suite:
         raise unknown("suite", str(name), built_in_suites())
     text = read_text(path)
     try:
-        return _suite_from(path, tomllib.loads(text))
+        return _suite_from(path, tomllib.loads(text, parse_float=_plain_float))
     except tomllib.TOMLDecodeError as error:
-        curly = any(mark in text for mark in "“”‘’")
-        hint = '; TOML needs straight quotes (")' if curly else ""
+        hint = "".join(f"; {advice}" for marks, advice in _PASTED.items() if re.search(marks, text))
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be a suite") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _plain_float(text: str) -> float:
+    if re.fullmatch(r"[1-9]\d{0,2}\.\d\d0", text):
+        readings = f"{text.replace('.', '')} or {float(text):g}"
+        raise InputError(f"{text} could hold a thousands separator; write {readings}")
+    return float(text)
 
 
 def _suite_from(path: Path, document: dict[str, Any]) -> Suite:

@@ -45,6 +45,8 @@ def test_a_suite_reads_the_same_however_it_was_saved(tmp_path, encoding):
         ("", "needs targets|empty"),
         ("targets = [funnel]", "not valid TOML.*line 1"),
         ("targets = [“funnel”]", "straight quotes"),
+        ('targets =\u00a0["funnel"]', "no-break spaces"),
+        (SUITE + "samples = 2.000", "write 2000 or 2"),
         (SUITE + "seed = 3", "grid 1: unknown key 'seed'; did you mean 'seeds'"),
         (SUITE + "seeds = 0", "seeds must be a whole number"),
         (SUITE + "budgets = []", "budgets is empty"),
