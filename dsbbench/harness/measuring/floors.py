@@ -9,7 +9,7 @@ from dsbbench.core.randomness import key_for, numpy_rng
 from dsbbench.core.reference import Reference
 from dsbbench.metrics.c2st import chance_sd
 from dsbbench.metrics.catalogue import DRAW_METRICS
-from dsbbench.metrics.scoring import score_samples
+from dsbbench.metrics.scoring import score_draws, score_samples
 
 # This many samples give the mean to a fifth of the sd, and the sd to an eighth of itself.
 _MOST_SAMPLES, _FEWEST_SAMPLES = 32, 8
@@ -17,6 +17,8 @@ _MOST_SAMPLES, _FEWEST_SAMPLES = 32, 8
 _MOST_ROWS, _MOST_NUMBERS = 64_000, 30_000_000
 # Subsets of a spare set that is at least this many times as large vary nearly as new samples do.
 _AMPLE_SPARE = 4
+# In this many dimensions a classifier knows a row again by its neighbour in a Markov chain.
+_MEMORISING_DIM = 500
 
 
 def floors_of(reference: Reference, samples: int, metrics: Iterable[str]) -> dict[str, float]:
@@ -27,8 +29,7 @@ def floors_of(reference: Reference, samples: int, metrics: Iterable[str]) -> dic
     scored = names - {"c2st"} | ({"mmd"} if "mmd_raw" in names else set())
     found = dict(_measured(reference, samples, tuple(x for x in DRAW_METRICS if x in scored)))
     if "c2st" in names:
-        # No classifier beats chance on held-out draws of one law, so this floor needs no training.
-        found["c2st"] = 0.5, chance_sd(samples, len(reference.draws))
+        found["c2st"] = _c2st_floor(reference, samples), chance_sd(samples, len(reference.draws))
     if "mmd" in found:
         found["mmd_raw"] = found["mmd"]
     return {
@@ -37,6 +38,15 @@ def floors_of(reference: Reference, samples: int, metrics: Iterable[str]) -> dic
         if name in names
         for part, value in zip(("", "_sd"), found[name], strict=True)
     }
+
+
+@lru_cache(maxsize=256)
+def _c2st_floor(reference: Reference, samples: int) -> float:
+    """Chance, unless the classifier can beat it on stored rows that are not quite independent."""
+    if not 0 < reference.spare < np.inf or reference.draws.shape[1] < _MEMORISING_DIM:
+        return 0.5
+    rows = reference.fresh(key_for("floor", 0), int(min(samples, reference.spare)))
+    return max(score_draws(rows, None, reference, ["c2st"]).get("c2st", 0.5), 0.5)
 
 
 @lru_cache(maxsize=256)

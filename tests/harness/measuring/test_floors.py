@@ -56,3 +56,14 @@ def test_the_classifiers_spread_follows_its_formula(rows, reference_rows):
     ratio = np.std(values, ddof=1) / chance_sd(rows, reference_rows)
     print(f"mean {np.mean(values):.4f}, sd over the formula's {ratio:.2f}")
     assert 0.5 < ratio < 1.3
+
+
+def test_the_floor_of_c2st_allows_for_stored_rows_that_come_in_close_pairs():
+    rng = np.random.default_rng(0)
+    pairs = (3 * rng.normal(size=(150, 1, 500)) + rng.normal(size=(150, 2, 500))) / 10**0.5
+    spare = rng.normal(size=(300, 500))
+    reference = Reference(stored=lambda: (pairs.reshape(300, 500), spare))
+    floors = floors_of(reference, 300, ["c2st"])
+    exact = score_draws(rng.normal(size=(300, 500)), None, reference, ["c2st"])["c2st"]
+    assert exact > 0.5 + 4 * floors["floor_c2st_sd"]
+    assert abs(exact - floors["floor_c2st"]) < 3 * floors["floor_c2st_sd"]
