@@ -87,10 +87,11 @@ def test_data_that_are_read_once_are_read_again_for_the_next_run(project):
     assert ids(project(0, model.format("MEAN"))) != ids(project(4, model.format("MEAN")))
 
 
-def test_a_jax_density_follows_a_helper_in_another_folder(project):
-    model = (
-        "from helper import shift\nit = dsbbench.DensityTarget('d', 1, lambda x: -shift(x[0]) ** 2)"
-    )
+@pytest.mark.parametrize(
+    "loading", ["from helper import shift", "exec(next(HERE.parent.glob('*/h*.py')).read_text())"]
+)
+def test_a_jax_density_follows_a_helper_in_another_folder(project, loading):
+    model = f"{loading}\nit = dsbbench.DensityTarget('d', 1, lambda x: -shift(x[0]) ** 2)"
     assert ids(project(0, model)) == ids(project(0, model)) != ids(project(4, model))
 
 
