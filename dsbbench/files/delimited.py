@@ -84,7 +84,8 @@ def _rows(
 
 def _separator(lines: list[str], may_be_one_column: bool) -> str:
     """Of those that split most rows, the one that leaves the most digits within numbers."""
-    head = [*islice(filter(None, map(str.strip, lines)), _HEAD)]
+    # Under a wrong separator, a whole wide line would pass the csv module's limit on a field.
+    head = [line[:10_000] for line in islice(filter(None, map(str.strip, lines)), _HEAD)]
     # Lines such as 0,5 are one column, unless a header has a comma too.
     has_commas = any("," in line and not is_number(line) for line in head)
     digits = {}

@@ -143,6 +143,10 @@ def test_one_column_whose_commas_have_two_readings_is_refused(read, header):
             read(header + "1,234\n2,345\n", names)
 
 
+def test_a_row_may_be_longer_than_the_csv_modules_limit_on_a_field(read):
+    assert read("mu" + ",z" * 40 + "\n0.5" + ("," + "z" * 4000) * 40, ("mu",)).values == 0.5
+
+
 def test_points_between_thousands_are_shown_by_a_million(read):
     assert read("x1\n1.234\n1.234.567\n", ("x1",)).values.tolist() == [[1234], [1234567]]
 
