@@ -36,17 +36,16 @@ class Filler:
     loadings: np.ndarray
 
     def coded(self, data: np.ndarray) -> np.ndarray:
-        return (data[:, None] == self.codes).any(axis=1)
+        return self.marks(data) > 0
+
+    def marks(self, data: np.ndarray) -> np.ndarray:
+        """Which of its column's codes each value is, from 1. A sound value has 0."""
+        return np.arange(1, _MOST_CODES + 1) @ (data[:, None] == self.codes)
 
     def __call__(self, data: np.ndarray) -> np.ndarray:
         coded = self.coded(data)
         filled = self._filled(np.arcsinh((data - self.centre) / self.scale), coded)
         return np.where(coded, self.centre + self.scale * np.sinh(filled.clip(-50, 50)), data)
-
-    def information(self, coded: np.ndarray) -> np.ndarray:
-        """The log determinant of the components' precision, given the values that are not coded."""
-        precision = (self.loadings * ~coded[:, None]) @ self.loadings.T
-        return np.linalg.slogdet(precision + np.eye(len(self.loadings)))[1]
 
     def _filled(self, values: np.ndarray, coded: np.ndarray) -> np.ndarray:
         fitted = weighted_fits(self.loadings, values - self.mean, 1.0 * ~coded, penalty=1.0)
@@ -84,4 +83,9 @@ def _codes_of(column: np.ndarray) -> np.ndarray:
     if recurs.sum() > _MOST_CODES or len(values) <= 3 * _MOST_CODES:
         far = np.diff(values) > np.ptp(values) / 2 if len(values) > 2 else [False]
         found = values[[0, -1]][recurs[[0, -1]] & [far[0], far[-1]]]
+    elif len(found):
+        # Values that are clipped to a bound recur too, but they keep their place in the order.
+        others = values[~recurs]
+        beyond = np.maximum(others[0] - found, found - others[-1])
+        found = found[(beyond < 0) | (beyond > spread(others) / 2)]
     return np.pad(found, (0, _MOST_CODES - len(found)), constant_values=np.nan)

@@ -16,7 +16,7 @@ _MOST_MARKED = 20
 
 @dataclass(frozen=True)
 class Reduction:
-    """A filler adds which values were coded (or how many), and last the information left."""
+    """With a filler, it adds a mark for each value of short data, and last the count of codes."""
 
     filler: Filler | None
     inner: Callable[[np.ndarray], np.ndarray] | None
@@ -25,10 +25,8 @@ class Reduction:
     def fit(cls, pilot: Particles, observation: np.ndarray, rows: int | None) -> "Reduction":
         """``rows`` are exchangeable. Their summary bears outliers, so they need no cleaning."""
         if filler := filler_for(pilot):
-            pilot, observation = (
-                replace(pilot, data=filler(pilot.data)),
-                filler(observation[None])[0],
-            )
+            pilot = replace(pilot, data=filler(pilot.data))
+            observation = filler(observation[None])[0]
         inner = SetSummary.of(pilot.data, rows) if rows else cleaner_for(pilot, observation)
         # mypy does not see that a named tuple can be called.
         return cls(filler, inner)  # type: ignore[arg-type]
@@ -47,7 +45,6 @@ class Reduction:
         reduced = reduced if self.inner is None else self.inner(reduced)
         if self.filler is None:
             return reduced
-        coded = self.filler.coded(data)
-        marked = data.shape[1] <= _MOST_MARKED and not isinstance(self.inner, SetSummary)
-        marks = coded if marked else coded.sum(axis=1)
-        return np.column_stack([marks, reduced, self.filler.information(coded)])
+        marks = self.filler.marks(data)
+        short = data.shape[1] <= _MOST_MARKED and not isinstance(self.inner, SetSummary)
+        return np.column_stack([marks if short else marks[:, :0], reduced, (marks > 0).sum(axis=1)])

@@ -62,12 +62,12 @@ def test_a_code_for_missing_values(method, y, code, chance, rows):
     assert_near(dsbbench.sample(target, method), variance * sum(seen) / 0.09, variance**0.5, 1.3)
 
 
-def test_a_code_is_told_from_counts_and_rounded_values():
+def test_a_code_is_told_from_counts_and_from_rounded_or_clipped_values():
     rng = np.random.default_rng(100)
     x = rng.normal(size=(2000, 1))
-    data = np.hstack([rng.poisson(np.exp(3 * x)), x.round(1), x > 0, x, 0 * x])
+    data = np.hstack([rng.poisson(np.exp(3 * x)), x.round(1), x > 0, x, 0 * x, x.clip(-1, 1)])
     assert filler_for(Particles(x, data, x[:, 0])) is None
-    lost = (rng.random(data.shape) < 0.2) & [False, True, True, True, False]
+    lost = (rng.random(data.shape) < 0.2) & [False, True, True, True, False, False]
     filler = filler_for(Particles(x, np.where(lost, -999, data), x[:, 0]))
     np.testing.assert_array_equal(filler.coded(np.where(lost, -999, data)), lost)
 
