@@ -6,7 +6,7 @@ from typing import Any
 from dsbbench.core.budget import Budget
 from dsbbench.core.draws import Draws
 from dsbbench.core.errors import InputError
-from dsbbench.harness.measuring.doubts import warnings_about
+from dsbbench.harness.measuring.doubts import refuse_unresolved, warnings_about
 from dsbbench.harness.measuring.pairing import DEFAULT_BUDGETS, obstacle, shortfall, track_of
 from dsbbench.harness.measuring.time_budget import fill_time
 from dsbbench.harness.measuring.trial import Trial
@@ -34,6 +34,7 @@ def checked_trial(
     if reason:
         raise InputError(f"{method.label} cannot run on {target.label}: it {reason}")
     track = track_of(target.value, method.value)
+    refuse_unresolved(target.value, track, observation)
     if not target.value.vetted:
         for text in warnings_about(target.value, findings_of(target.value, track, observation)):
             warnings.warn(f"{target.label}: {text}", RuntimeWarning, stacklevel=3)

@@ -37,6 +37,7 @@ class Target(ABC):
         counted: whether its calls pass through the host, which then counts them.
         precision: that of every call of its model: JAX's as it was made.
         precision_reason: why it has float64, if the user did not ask for that.
+        precision_is_forced: whether the user named it for this run, so that it stands regardless.
         vetted: whether it is built in. It then works in either precision, and needs no survey.
         findings: what the survey found, by track and observation.
     """
@@ -49,6 +50,7 @@ class Target(ABC):
     precision: str
     counted = False
     precision_reason = ""
+    precision_is_forced = False
     vetted = False
 
     def __init__(

@@ -42,7 +42,8 @@ def test_a_vague_parameter_that_the_data_ignore_keeps_its_mass():
     target = dsbbench.DensityTarget(
         "idle", 2, lambda x: jnp.sum(prior.log_prob(x)) - 9 * x[1], prior=prior
     )
-    runs = [dsbbench.sample(target, "smc:precondition=none", 50_000, seed) for seed in range(6)]
+    settings = {"budget": 50_000, "precision": "float32"}
+    runs = [dsbbench.sample(target, "smc:precondition=none", seed=x, **settings) for x in range(6)]
     logs = [draws.info["log_z"] for draws in runs]
     assert abs(np.mean(logs) - np.log(0.01)) < 4 * stats.sem(logs) < 0.2
     means = [draws.weights @ draws.values[:, 1] for draws in runs]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dsbbench.core.budget import Track
 from dsbbench.core.errors import InputError
 from dsbbench.core.method import Method, Result
 from dsbbench.core.reference import Reference
@@ -90,6 +91,20 @@ def refuse_improper(target: Target, observation: int | None) -> None:
         found = findings_of(target, "density", observation)
         if found.improper:
             raise InputError(f"{target.name}: {warnings_about(target, found)[0]}")
+
+
+def refuse_unresolved(target: Target, track: Track, observation: int | None) -> None:
+    """Stop where float32 would spoil every answer, and float64 could not be chosen for the user.
+
+    An object's arrays are already rounded, and only a file's first observations decide.
+    """
+    if target.vetted or target.precision_is_forced or target.precision == "float64":
+        return
+    if how := findings_of(target, track, observation).unresolved:
+        raise InputError(
+            f"{target.name}: {_unresolved(target, how)}; or ask for the precision float32 to run "
+            "it as it is"
+        )
 
 
 def above_reference(log_z: float, reference: Reference) -> list[str]:

@@ -17,6 +17,7 @@ from dsbbench.harness.fingerprints.digest import digest
 from dsbbench.harness.fingerprints.imported_code import ImportedCode
 from dsbbench.harness.fingerprints.versions import editable_files
 from dsbbench.harness.measuring.calibration import SIMULATIONS, has_coverage
+from dsbbench.harness.measuring.doubts import refuse_unresolved
 from dsbbench.harness.measuring.pairing import (
     DEFAULT_BUDGETS,
     family_of,
@@ -156,6 +157,7 @@ class _Planner:
         for k in observations:
             reasons[k] = obstacle(model, sampler, k)
             if reasons[k] is None:
+                refuse_unresolved(model, track, k)
                 reasons[k] = shortfall(model, sampler, k, budget, grid.samples)
                 if reasons[k]:
                     self.too_small.append(f"{shared['method']} on {shared['target']} {reasons[k]}")

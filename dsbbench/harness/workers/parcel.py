@@ -32,6 +32,7 @@ def open_target(given: Any, precision: str = "auto", usual: str | None = None) -
     if isinstance(given, Entry):
         return given
     entry = settled_target(given, precision, usual)
+    entry.value.precision_is_forced = precision != "auto"
     with entry.value.computing():
         for observation, path in built_paths(entry).items():
             attach(entry.value, observation, path)

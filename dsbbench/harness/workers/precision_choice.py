@@ -24,7 +24,7 @@ from dsbbench.spec import Spec
 
 T = TypeVar("T")
 
-# Each costs a compilation. Later observations are surveyed as their cells run.
+# Each costs a compilation. Later observations are surveyed as their cells are planned.
 _OBSERVATIONS_THAT_DECIDE = 3
 
 
@@ -58,7 +58,7 @@ def settled_target(given: Any, asked: str, usual: str | None = None) -> Entry[Ta
         return _settled_object(first, asked)
     entry = _examined(_in_precision(first, "float32"))
     if free and (reason := _need_of_float64(entry.value)):
-        # A model that holds its own float32 may fail in float64. It then keeps its warning.
+        # A model that holds its own float32 may fail in float64. It is then refused.
         with contextlib.suppress(InputError):
             return _examined(_built_in_float64(given, files), reason)
     return entry

@@ -134,12 +134,20 @@ def test_the_precision_asked_overrides_the_models_own(write):
 
 
 @pytest.mark.slow
-def test_a_small_density_that_float32_spoils_gets_float64_or_a_warning(write):
+def test_a_small_density_that_float32_spoils_gets_float64(write):
     draws = dsbbench.sample(write(COUNTS), "vi-is", 1e4)
     assert draws.info["log_z"] == pytest.approx(-15.425, abs=0.02)
     assert draws.notes == ()
+
+
+def test_an_object_that_float32_spoils_is_refused_unless_that_is_asked_for():
+    target = live(COUNTS)
+    with pytest.raises(dsbbench.InputError, match="float32 precision cannot resolve"):
+        dsbbench.sample(target, "prior")
+    with pytest.raises(dsbbench.InputError, match="enable JAX's float64"):
+        dsbbench.run(targets=target, methods="prior")
     with pytest.warns(RuntimeWarning, match="float32 precision cannot resolve"):
-        assert "float32 precision" in dsbbench.sample(live(COUNTS), "prior").notes[0]
+        assert "float32" in dsbbench.sample(target, "prior", precision="float32").notes[0]
 
 
 def test_a_narrow_posterior_far_from_zero_has_its_data_in_float64(write, tmp_path, capsys):
