@@ -74,7 +74,7 @@ class Fits(NamedTuple):
         if not blurred.any():
             return self
         roots = np.concatenate([self.scale, Fits(self.mean, grain * blurred).dense().scale], axis=2)
-        return Fits(self.mean, np.linalg.qr(roots.mT, mode="r").mT)
+        return Fits(self.mean, np.asarray(np.linalg.qr(roots.mT, mode="r")).mT)
 
     def log_prob_of(self, noise: np.ndarray) -> np.ndarray:
         """Each Gaussian's log density at its own whitened offsets (M, n, d)."""

@@ -162,10 +162,11 @@ def _nats_short(target, evaluations, seed):
     )
 
 
-@pytest.mark.parametrize(("evaluations", "seed"), [(25_000, 132), (25_000, 142), (250_000, 100)])
-def test_slow_scouts_in_a_funnel_do_not_spoil_the_fit(evaluations, seed):
+@pytest.mark.parametrize(("evaluations", "seeds", "nats"), [(5000, 8, 6), (250_000, 1, 3)])
+def test_slow_scouts_in_a_funnel_do_not_spoil_the_fit(evaluations, seeds, nats):
     """Now and then the best is in the neck. The best Gaussian of all is two nats short."""
-    assert 0 < _nats_short(_volatility(), evaluations, seed) < 4
+    for seed in range(100, 100 + seeds):
+        assert 0 < _nats_short(_volatility(), evaluations, seed) < nats
 
 
 @pytest.mark.slow
