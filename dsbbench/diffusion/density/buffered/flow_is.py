@@ -1,7 +1,7 @@
 """Importance sampling from a normalising flow that is learned from particles."""
 
 from contextlib import suppress
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -98,7 +98,7 @@ class _Shuffle(bijections.AbstractBijection):
     shape: tuple[int, ...]
     order: Array
     inverse_order: Array
-    cond_shape: ClassVar[None] = None
+    cond_shape: None = None
 
     def transform_and_log_det(self, x: Any, condition: Any = None) -> tuple[Array, Array]:
         return x.at[self.order].get(unique_indices=True), jnp.zeros(())
