@@ -3,7 +3,7 @@
 import pytest
 
 from dsbbench.harness.planning.estimate import estimate
-from dsbbench.harness.storage.cell import Record
+from dsbbench.store.record import Record
 
 
 def row(target="a", method="m", budget=100, seed=0, unit="evaluations", **more):
