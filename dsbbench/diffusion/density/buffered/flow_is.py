@@ -98,7 +98,7 @@ class _Shuffle(bijections.AbstractBijection):
     shape: tuple[int, ...]
     order: Array
     inverse_order: Array
-    cond_shape: None = None
+    cond_shape: tuple[int, ...] | None
 
     def transform_and_log_det(self, x: Any, condition: Any = None) -> tuple[Array, Array]:
         return x.at[self.order].get(unique_indices=True), jnp.zeros(())
@@ -185,7 +185,9 @@ def _new_flow(shape: Shape, key: Array) -> Any:
             nn_depth=2,
             nn_activation=jax.nn.silu,
         )
-        shuffle = _Shuffle(order.shape, order, jnp.argsort(order))
+        shuffle = _Shuffle(
+            shape=order.shape, cond_shape=None, order=order, inverse_order=jnp.argsort(order)
+        )
         return bijections.Chain([shuffle, coupling, bijections.Invert(shuffle)])
 
     # Layers come in pairs, of which the second changes the half that the first has read.
