@@ -14,7 +14,6 @@ from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from jax import Array
-from scipy.stats import qmc
 
 from dsbbench.core.method import Method, Result, Run
 from dsbbench.core.options import Option
@@ -136,6 +135,8 @@ class PosteriorSampler(Method):
 
     def kept_share(self, problem: SimulatorProblem, state: State, count: int, key: Array) -> float:
         """The share of the flow's draws that fall within the bounds, from ``count`` even ones."""
+        from scipy.stats import qmc  # It is slow to import, and no cell needs it.
+
         scale, process = _conditioner(state).scale, self.process(state, problem.observation)
         if scale is None:
             return 1.0

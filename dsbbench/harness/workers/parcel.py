@@ -1,10 +1,13 @@
 """A target or method packed for a worker that may share no files with the caller."""
 
 import atexit
+import io
 import pickle
 import shutil
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -64,9 +67,11 @@ class Parcel:
         files = (plugin_files(spec.file) if spec and spec.file else {}) | option_files(entry)
         if spec is None:
             structure = Structure(entry.value)
-            pickled = _pickled(entry, structure.own_modules)
-            # A copy is tried out, so that the caller's own object stays as it was.
-            version = version_of_object(structure, pickle.loads(pickled))
+            with _by_value(entry, structure.own_modules):
+                pickled = bytes(cloudpickle.dumps(entry.value))
+                # A target is tried out, which must not advance the caller's own generators.
+                copy = _copied(entry.value)
+            version = version_of_object(structure, copy)
         else:
             spec = replace(spec, file=spec.file and spec.file.resolve())
             version = version_of_named(entry)
@@ -115,14 +120,31 @@ def _scratch() -> Path:
     return Path(folder)
 
 
-def _pickled(entry: Entry[Any], own_modules: set[str]) -> bytes:
+def _copied(value: Any) -> Any:
+    """A copy, closures and all. Its classes are the same ones, which unpickling would rewrite."""
+    classes: dict[int, type] = {}
+
+    class Packer(cloudpickle.Pickler):
+        def persistent_id(self, each: Any) -> int | None:
+            return id(classes.setdefault(id(each), each)) if isinstance(each, type) else None
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, key: int) -> type:
+            return classes[key]
+
+    Packer(buffer := io.BytesIO()).dump(value)
+    return Unpacker(io.BytesIO(buffer.getvalue())).load()
+
+
+@contextmanager
+def _by_value(entry: Entry[Any], own_modules: set[str]) -> Iterator[None]:
     """Pickles pass only from a caller to its own workers. None is ever stored."""
     already = cloudpickle.list_registry_pickle_by_value()
     modules = [sys.modules[name] for name in own_modules - already if name in sys.modules]
     try:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
-        return bytes(cloudpickle.dumps(entry.value))
+        yield
     except Exception as error:
         raise InputError(
             f"{entry.label} cannot be sent to a worker process ({one_line(error)}); "

@@ -3,8 +3,11 @@
 import os
 import sys
 
+import numpy as np
+import numpyro.distributions as dist
 import pytest
 
+import dsbbench
 from dsbbench.harness.planning.plan import make_plan
 from dsbbench.harness.planning.suite import choose_suite
 from dsbbench.harness.workers.devices import Hardware
@@ -35,7 +38,9 @@ USES = {
     "method": "class it(dsbbench.Method):\n    def sample(self, problem, run, state): return {}",
 }
 CASES = [
-    *(("NumPy density", x) for x in ("a file with a computed name", "the environment")),
+    # These cost most, since they switch to float64. Two tests below cover the same ground.
+    pytest.param("NumPy density", "a file with a computed name", marks=pytest.mark.slow),
+    pytest.param("NumPy density", "the environment", marks=pytest.mark.slow),
     ("NumPy simulator", "a file with a computed name"),
     *(("method", x) for x in SOURCES if "computed" not in x),
 ]
@@ -118,3 +123,19 @@ def test_an_object_follows_what_it_reads_and_imports(project, tmp_path):
     project(4, "")
     assert ids(names["it"]) != before[0]
     assert ids(method=names["Lazy"]) != before[1]
+
+
+def test_planning_leaves_the_callers_generator_and_class_as_they_were():
+    rng = np.random.default_rng(0)
+    prior = dist.Normal(np.zeros(1), 1.0)
+    target = dsbbench.SimulatorTarget("s", prior, lambda _, x: rng.normal(x), [[0.0]])
+
+    class Mine(dsbbench.Method):
+        track = "simulator"
+
+        def sample(self, problem, run, state):
+            raise NotImplementedError
+
+    sample = Mine.sample
+    assert ids(target, Mine) == ids(target, Mine)
+    assert Mine.sample is sample

@@ -95,7 +95,7 @@ def test_weights_reach_the_user_and_the_score():
 
 def test_a_density_that_float32_swallows_gets_a_warning():
     huge = dsbbench.DensityTarget("huge", 2, lambda x: 1e8 - 0.5 * jnp.sum(x**2))
-    assert "precision" in dsbbench.sample(huge, Importance, samples=7).notes[0]
+    assert "precision" in dsbbench.sample(huge, Importance, precision="float32").notes[0]
     assert dsbbench.sample(normal, Importance, samples=7).notes == ()
 
 
