@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from dsbbench.core.budget import Track
 from dsbbench.harness.fingerprints.live_objects import Structure
 from dsbbench.models.target import Target
 
@@ -32,11 +33,7 @@ def data_digest(target: Target) -> str:
     elif reference.stored is None:
         numbers.append(reference.log_z)
     for track in target.tracks:
-        problem: Any = target.problem(track)
-        if track == "density":
-            program = jax.make_jaxpr(problem.log_density)(np.zeros(problem.dim))
-        else:
-            program = jax.make_jaxpr(problem.simulate_joint)(jax.random.key(0))
+        problem, program = target.problem(track), _traced(target, track)
         numbers += _constants(program)
         steps = re.sub("0x[0-9a-f]+", "", str(program))
         if target.counted or "callback" in steps:
@@ -44,6 +41,19 @@ def data_digest(target: Target) -> str:
         else:
             numbers.append(steps)
     return Structure(numbers).digest
+
+
+def holds_float32(target: Target) -> bool:
+    """Whether a model in float64 has arrays that float32 rounded as they were made."""
+    constants = (x for track in target.tracks for x in _constants(_traced(target, track)))
+    return any(getattr(each, "dtype", None) == np.float32 for each in constants)
+
+
+def _traced(target: Target, track: Track) -> Any:
+    problem: Any = target.problem(track)
+    if track == "density":
+        return jax.make_jaxpr(problem.log_density)(np.zeros(problem.dim))
+    return jax.make_jaxpr(problem.simulate_joint)(jax.random.key(0))
 
 
 def _trial(problem: Any, track: str) -> Callable[[], Any]:

@@ -96,7 +96,7 @@ def refuse_improper(target: Target, observation: int | None) -> None:
 def refuse_unresolved(target: Target, track: Track, observation: int | None) -> None:
     """Stop where float32 would spoil every answer, and float64 could not be chosen for the user.
 
-    An object's arrays are already rounded, and only a file's first observations decide.
+    An object's arrays may be rounded already, and only a file's first observations decide.
     """
     if target.vetted or target.precision_is_forced or target.precision == "float64":
         return

@@ -11,6 +11,7 @@ from dsbbench.core.errors import InputError, unknown
 from dsbbench.core.method import Method
 from dsbbench.core.options import parameters_of
 from dsbbench.core.precision import computing_in, current_precision, noticing_float64
+from dsbbench.harness.fingerprints.model_data import holds_float32
 from dsbbench.harness.fingerprints.source_code import plugin_files
 from dsbbench.harness.measuring.doubts import warnings_about
 from dsbbench.harness.workers.devices import PRECISIONS
@@ -85,13 +86,17 @@ def remarks_on(entry: Entry[Target], warnings: bool = True) -> list[str]:
 
 
 def _settled_object(entry: Entry[Target], asked: str) -> Entry[Target]:
-    """An object keeps the precision that it was made in, since its JAX arrays already have it."""
+    """An object cannot be made again, so it gets float64 only if float32 has rounded none of it."""
     if asked != "auto":
         return _examined(_in_precision(entry, asked))
     entry = _examined(entry)
-    # The host's arrays have lost nothing.
-    if entry.value.counted and (reason := _need_of_float64(entry.value)):
-        return _examined(_in_precision(entry, "float64"), reason)
+    if reason := _need_of_float64(entry.value):
+        with contextlib.suppress(InputError):
+            twin = _examined(_in_precision(entry, "float64"), reason)
+            with twin.value.computing():
+                # The host's arrays have lost nothing.
+                if twin.value.counted or not holds_float32(twin.value):
+                    return twin
     return entry
 
 

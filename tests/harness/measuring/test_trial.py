@@ -93,9 +93,12 @@ def test_weights_reach_the_user_and_the_score():
     assert weighted["mmd"] < unweighted["mmd"] / 4
 
 
-def test_a_density_that_float32_swallows_gets_a_warning():
+def test_a_density_that_float32_swallows_gets_float64_or_a_warning():
     huge = dsbbench.DensityTarget("huge", 2, lambda x: 1e8 - 0.5 * jnp.sum(x**2))
-    assert "precision" in dsbbench.sample(huge, Importance, precision="float32").notes[0]
+    log_z = dsbbench.sample(huge, Importance, samples=7).info["log_z"]
+    assert log_z - 1e8 == pytest.approx(np.log(2 * np.pi), abs=1e-6)
+    with pytest.warns(RuntimeWarning, match="float32 precision cannot resolve"):
+        assert "precision" in dsbbench.sample(huge, Importance, precision="float32").notes[0]
     assert dsbbench.sample(normal, Importance, samples=7).notes == ()
 
 

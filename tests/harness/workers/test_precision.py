@@ -140,8 +140,9 @@ def test_a_small_density_that_float32_spoils_gets_float64(write):
     assert draws.notes == ()
 
 
-def test_an_object_that_float32_spoils_is_refused_unless_that_is_asked_for():
-    target = live(COUNTS)
+def test_an_object_that_float32_spoils_gets_float64_unless_its_arrays_are_rounded():
+    assert dsbbench.get_target(live(COUNTS)).precision == "float64"
+    target = live(FAR)
     with pytest.raises(dsbbench.InputError, match="float32 precision cannot resolve"):
         dsbbench.sample(target, "prior")
     with pytest.raises(dsbbench.InputError, match="enable JAX's float64"):
