@@ -56,6 +56,9 @@ def cells_in_tables(folder: Path, stored: Collection[str]) -> list[Record]:
         ("the results", "cells.csv", tables.results),
     ):
         if lost := set(frame["cell"]) - whole:
+            # A table that cannot be read at all gives the better reason.
+            for path in (folder / name for name in TABLES if (folder / name).exists()):
+                read_table(path)
             raise InputError(
                 f"{folder} is damaged: {len(lost):,} of the cells in {holder} are missing from "
                 f"{other}; a table may have been cut short, so restore it"

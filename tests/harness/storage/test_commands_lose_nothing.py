@@ -68,6 +68,13 @@ def test_the_only_copy_of_a_table_is_refused_if_cut_short(tmp_path, capsys, name
     assert (tmp_path / name).read_text() == kept
 
 
+def test_the_only_copy_of_a_table_is_refused_with_the_cause_if_saved_another_way(tmp_path, capsys):
+    (tables_of(LARGE, tmp_path) / "results.parquet").unlink()
+    (tmp_path / "results.csv").write_text((LARGE / "results.csv").read_text().replace(",", ";"))
+    assert command("report", tmp_path) == 2
+    assert "results.csv is not a table as dsbbench writes it" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("words", "names"),
     [
