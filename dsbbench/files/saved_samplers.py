@@ -15,9 +15,12 @@ from dsbbench.core.atomic_write import write_atomically
 from dsbbench.core.errors import InputError, one_line
 
 KIND = "dsbbench sampler"
-# Format 3 only adds keys, such as an encoder for sets, that an older reader would pass over.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 LARGEST_BYTES = 2**31
+_ONCE_TOOK_ONE_ROUND = (
+    *("ddgs", "pis", "cmcd", "scld", "ddps", "ddps-sequential", "ddps-gaussian"),
+    *("flow-matching", "guided"),
+)
 _DAMAGE = (
     OSError,
     EOFError,
@@ -76,11 +79,16 @@ def _read(path: Path, archive: zipfile.ZipFile) -> dict[str, Any]:
     arrays = [array(f"arr_{index}") for index in range(len(archive.namelist()) - 1)]
     if about["sha256"] != _digest(about["tree"], arrays):
         raise ValueError("its checksum does not match")
-    content = dict(_rebuild(about["tree"], arrays))
-    if about["format"] == 1:
+    return _migrated(dict(_rebuild(about["tree"], arrays)), about["format"])
+
+
+def _migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
+    if version == 1:
         # That format did not name the precision of the fit, which its networks' weights show.
         kinds = {getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(content["state"])}
         content["fit"]["precision"] = "float32" if np.dtype("float32") in kinds else "float64"
+    if version <= 3 and content["method"]["name"] in _ONCE_TOOK_ONE_ROUND:
+        content["method"]["options"].pop("rounds", None)
     return content
 
 
