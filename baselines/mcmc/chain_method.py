@@ -13,6 +13,7 @@ from dsbbench.core.errors import nowhere_finite
 from dsbbench.core.method import Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
+from dsbbench.metrics.ess import chain_r_hat
 from dsbbench.tempering.reduction import evenly
 from dsbbench.tempering.starts import Precondition, candidates, fit_start
 from dsbbench.variational.gaussians import Mixture
@@ -118,8 +119,8 @@ class WarmedMethod(BatchedMethod):
         # Many chains give few draws each, so R-hat also takes states that the answer leaves out.
         judged = min(map(len, kept)) if length < _ROWS_FOR_R_HAT else length
         if judged >= _ROWS_FOR_R_HAT:
-            r_hat = split_r_hat(np.stack([evenly(each, judged) for each in kept]))
-            if r_hat > _HIGHEST_R_HAT:
+            r_hat = chain_r_hat(np.stack([evenly(each, judged) for each in kept]))
+            if r_hat is not None and r_hat > _HIGHEST_R_HAT:
                 run.note(f"the chains have not mixed: R-hat is {r_hat:.3g}")
         points = np.stack([evenly(each, rows) for each in kept], axis=1)
         return Result(points.reshape(-1, problem.dim)[: run.samples], trace=trace)
@@ -170,14 +171,6 @@ def fisher_scale(positions: np.ndarray, slopes: np.ndarray, dense: bool) -> np.n
         covariances.append(covariance + ridge * np.eye(dim))
     root, inverse_root = _power(covariances[1], 0.5), _power(covariances[1], -0.5)
     return scale[:, None] * (inverse_root @ _power(root @ covariances[0] @ root, 0.25))
-
-
-def split_r_hat(trace: np.ndarray) -> float:
-    """Gelman and Rubin's ratio over half chains, for the worst coordinate."""
-    half = trace.shape[1] // 2
-    halves = np.concatenate([trace[:, :half], trace[:, -half:]]).astype(float)
-    within = np.maximum(halves.var(axis=1, ddof=1).mean(axis=0), 1e-200)
-    return float(np.sqrt(1 - 1 / half + halves.mean(axis=1).var(axis=0, ddof=1) / within).max())
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from dsbbench.metrics.ess import chain_ess
+from dsbbench.metrics.ess import chain_ess, chain_r_hat
 
 
 def autoregression(correlation, chains=4, length=100_000):
@@ -42,3 +42,13 @@ def test_short_chains_give_a_number_or_none(chains, length, ties):
 
 def test_a_broken_trace_has_no_size():
     assert chain_ess(np.full((2, 10, 1), np.nan)) is None
+    assert chain_r_hat(np.full((2, 10, 1), np.nan)) is None
+
+
+def test_r_hat_sees_chains_that_differ_in_place_or_in_spread():
+    mixed, odd = autoregression(0.5, length=1000), np.array([0, 0, 0, 1])[:, None, None]
+    assert chain_r_hat(mixed) < 1.01
+    assert chain_r_hat(mixed + 2 * odd) > 1.1
+    assert chain_r_hat(mixed * (1 + 4 * odd)) > 1.1
+    assert chain_r_hat(mixed[:1].cumsum(axis=1)) > 1.1
+    assert chain_r_hat(np.ones((4, 100, 2))) == np.inf
