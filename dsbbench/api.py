@@ -133,7 +133,7 @@ def score(
         raise InputError(
             f"{model.name} has no reference to score against; `dsbbench reference` builds one"
         )
-    stated = {x: draws.info[x] for x in ("log_z", "elbo", "ess") if x in draws.info}
+    stated = {x: draws.info[x] for x in ("log_z", "log_z_se", "elbo", "ess") if x in draws.info}
     if draws.log_weights is not None:
         stated.setdefault("ess", effective_size(draws.log_weights))
     return scores_of(draws, reference) | stated

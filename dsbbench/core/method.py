@@ -28,6 +28,7 @@ class Result:
         trace: an MCMC method's kept states, shaped (chains, length, dim), from which the harness
             takes the autocorrelation ESS.
         raw: where weights correct a sampler, as many of its own uncorrected draws, for ``mmd_raw``.
+        log_z_se: the standard error of ``log_z``, as far as the run itself can tell.
     """
 
     points: Any
@@ -37,6 +38,7 @@ class Result:
     ess: float | None = None
     trace: Any = None
     raw: Any = None
+    log_z_se: float | None = None
 
 
 class Run:

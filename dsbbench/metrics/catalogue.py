@@ -80,6 +80,7 @@ METRICS: dict[str, Metric] = {
         "accuracy",
     ),
     "log_z": Metric("The method's estimate of the log normalising constant.", None, "estimate"),
+    "log_z_se": Metric("The method's own standard error of log_z.", None, "estimate"),
     "log_z_error": Metric("Absolute error of log_z against the reference.", "lower", "accuracy"),
     "elbo": Metric("Mean log importance weight, a lower bound on log Z.", "higher", "estimate"),
     "eubo": Metric(

@@ -19,7 +19,7 @@ def check_result(answer: Any, samples: int, dim: int) -> Result:
     raw = None if result.raw is None else _checked_rows(result.raw, (samples, dim), "raw draws")
     numbers: dict[str, Any] = {
         name: float(as_array(value))
-        for name in ("log_z", "elbo", "ess")
+        for name in ("log_z", "log_z_se", "elbo", "ess")
         if (value := getattr(result, name)) is not None
     }
     # One path of zero weight makes the bound −inf: true, and of no use.
@@ -28,6 +28,8 @@ def check_result(answer: Any, samples: int, dim: int) -> Result:
     for name, value in numbers.items():
         if value is not None and not np.isfinite(value):
             raise MethodFailure(f"the method's {name} is {value}")
+    if "log_z_se" in numbers and ("log_z" not in numbers or numbers["log_z_se"] < 0):
+        raise MethodFailure("the method's log_z_se must be zero or more, and come with a log_z")
     log_weights = _checked_weights(result.log_weights, samples)
     return replace(result, points=points, log_weights=log_weights, raw=raw, **numbers)
 

@@ -109,6 +109,7 @@ class Trial:
         fit, compiling = training.timing, training.timing.compiling + timing.compiling
         info = {
             "log_z": result.log_z,
+            "log_z_se": result.log_z_se,
             "elbo": result.elbo,
             "ess": effective_size_of(result),
             ledger.unit: ledger.spent,
@@ -120,7 +121,7 @@ class Trial:
         }
         doubts = doubts_about(result, target, training.method, self.observation)
         if target.is_improper(self.observation):
-            info |= {"log_z": None, "elbo": None}
+            info |= {"log_z": None, "log_z_se": None, "elbo": None}
         notes = [*training.notes, *run.notes, *doubts]
         draws = Draws(
             values,

@@ -70,6 +70,8 @@ def test_an_overdraft_cannot_be_swallowed():
         (dsbbench.Result(np.zeros((3, 2)), [0, np.nan, 0]), "1 of 3 log weights"),
         (dsbbench.Result(np.zeros((3, 2)), [-np.inf] * 3), "zero weight"),
         (dsbbench.Result(np.zeros((3, 2)), log_z=np.nan), "log_z is nan"),
+        (dsbbench.Result(np.zeros((3, 2)), log_z=0, log_z_se=-1), "log_z_se must"),
+        (dsbbench.Result(np.zeros((3, 2)), log_z_se=1), "come with a log_z"),
     ],
 )
 def test_a_broken_answer_is_never_scored(answer, complaint):
