@@ -117,3 +117,16 @@ class Table:
         rows = [[printable(text) for text in row] for row in [self.header, *self.rows]]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+@dataclass(frozen=True)
+class Section:
+    """A titled part of a report, in plain text, for both the Markdown and the page."""
+
+    title: str
+    paragraphs: list[str]
+    tables: list[Table]
+
+    def to_markdown(self) -> str:
+        tables = (table.to_markdown() for table in self.tables if table.rows)
+        return "\n\n".join([f"## {markdown(self.title)}", *map(markdown, self.paragraphs), *tables])
