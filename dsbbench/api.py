@@ -48,13 +48,14 @@ def run(
     scheduler: str | None = None,
     progress: bool = True,
     force: bool = False,
+    keep_draws: bool = False,
 ) -> "pd.DataFrame":
     """Run a grid in worker processes, and return its tidy table: a row per cell and metric.
 
     The arguments are those of ``dsbbench run`` (docs/running.md). With ``out``, cells are stored
     there and a second call computes only what is missing; without it, nothing is kept. A cell
     that fails does not raise: its ``status`` says so, and ``table.attrs["messages"]`` says why.
-    ``force`` computes even the cells that ``out`` holds.
+    ``force`` computes even the cells that ``out`` holds, and ``keep_draws`` stores their draws.
     """
     from dsbbench.harness.runner import Resources, run_suite
 
@@ -67,6 +68,7 @@ def run(
         "observations": observations,
         "metrics": metrics,
         "timeout": timeout,
+        "keep_draws": keep_draws or None,
     }
     chosen = choose_suite(suite, overrides, heavy)
     resources = Resources(jobs, threads, device, precision, memory_limit, scheduler)

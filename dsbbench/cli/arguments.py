@@ -121,6 +121,12 @@ def _run_flags(run: argparse.ArgumentParser) -> None:
     grid.add_argument("--seeds", metavar="N", help="run seeds 0 to N-1; default: 3")
     grid.add_argument("--first-seed", metavar="N", help="add N to every seed, for fresh ones")
     grid.add_argument("--samples", metavar="N", help="draws per cell; default: 2000")
+    grid.add_argument(
+        "--keep-draws",
+        action="store_true",
+        default=None,
+        help="store each cell's draws in DIR/draws; default: only where there is no reference",
+    )
     _execution_flags(run)
 
 

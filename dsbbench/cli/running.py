@@ -23,7 +23,7 @@ _LONGEST_SUMMARY = 200
 
 
 def run(options: Namespace) -> int:
-    overrides = {name: getattr(options, name) for name in (*_GRID_FLAGS, "timeout")}
+    overrides = {name: getattr(options, name) for name in (*_GRID_FLAGS, "timeout", "keep_draws")}
     suite = choose_suite(options.suite, overrides, options.heavy)
     if options.first_seed is not None:
         shift = whole_number("first-seed", options.first_seed, 0, 2**31)

@@ -19,7 +19,8 @@ class Result:
     """A method's answer. What does not apply stays None.
 
     Attributes:
-        points: exactly ``run.samples`` finite rows, in the problem's unconstrained coordinates.
+        points: finite rows, in the problem's unconstrained coordinates: exactly ``run.samples``,
+            or any number with ``log_weights``, which the harness reduces as it does SMC's.
         log_weights: one per row, up to a constant, where the answer is weighted.
         log_z: the estimate of log Z.
         elbo: the mean log importance weight, a lower bound on log Z.
@@ -29,6 +30,7 @@ class Result:
             takes the autocorrelation ESS.
         raw: where weights correct a sampler, as many of its own uncorrected draws, for ``mmd_raw``.
         log_z_se: the standard error of ``log_z``, as far as the run itself can tell.
+        pareto_k: the shape of the importance weights' tail, if they have since been reduced.
     """
 
     points: Any
@@ -39,6 +41,7 @@ class Result:
     trace: Any = None
     raw: Any = None
     log_z_se: float | None = None
+    pareto_k: float | None = None
 
 
 class Run:
@@ -87,6 +90,22 @@ class Run:
         with self._stopwatch:
             yield
         self.draw_calls = (self.draw_calls or 0) + self._ledger.spent - before
+
+    @contextmanager
+    def until_spent(self) -> Iterator[None]:
+        """Leave this block, with no penalty, at the first call that the budget cannot pay for.
+
+        It is for a sampler that cannot stop at an exact count. That call is refused before it is
+        made, so it must be one that is counted for real, as through ``problem.numpy``.
+        """
+        ledger = self._ledger
+        try:
+            yield
+        except Exception:
+            # XLA, or the sampler's own library, may have wrapped the refusal in another error.
+            if ledger.overdraft is None or ledger.spent > ledger.limit:
+                raise
+            ledger.overdraft = None
 
     def next_key(self) -> Array:
         """A fresh JAX key."""

@@ -69,7 +69,7 @@ def run_suite(
 ) -> Finished:
     """Compute the cells that ``out`` lacks. Whatever stops it, finished cells stay stored."""
     tell = (lambda _: None) if quiet else say
-    store = Store(out, say, force)
+    store = Store(out, say, force, suite.keep_draws)
     with _engine(resources, tell) as (hardware, compute):
         plan = make_plan(suite, hardware)
         for remark in plan.remarks:
@@ -104,7 +104,7 @@ def preview_suite(
     suite: Suite, out: Path, resources: Resources, force: bool = False
 ) -> tuple[list[tuple[str, dict[str, Any]]], Estimate]:
     """Each cell's row with what a run would do about it, and the run's time. Nothing is written."""
-    store = Store(out, say, force)
+    store = Store(out, say, force, suite.keep_draws)
     stored = store.records()
     with _engine(resources, say) as (hardware, _):
         plan = make_plan(suite, hardware)

@@ -91,6 +91,12 @@ METRICS: dict[str, Metric] = {
         "higher",
         "estimate",
     ),
+    "r_hat": Metric(
+        "Rank-normalised split R-hat of the chains' worst parameter; 1 is ideal.", None, "estimate"
+    ),
+    "pareto_k": Metric(
+        "Shape of the importance weights' tail; above 0.7 they are unreliable.", None, "estimate"
+    ),
     "evaluations": Metric(
         "Points at which the log density, its gradient or both were computed.", "lower", "cost"
     ),

@@ -15,6 +15,7 @@ class Record:
         asked: when a run last asked for the cell, if that is not when it finished.
         forced: whether it replaces an earlier record of the cell that ended well.
         withdrawn: whether it was already stale in the tables from which it was taken.
+        kept: the file of its draws, on its way from a worker to the folder.
     """
 
     row: dict[str, Any]
@@ -24,6 +25,7 @@ class Record:
     asked: str = ""
     forced: bool = False
     withdrawn: bool = False
+    kept: bytes | None = None
 
     @property
     def id(self) -> str:

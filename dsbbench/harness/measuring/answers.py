@@ -6,20 +6,26 @@ from typing import Any
 import numpy as np
 
 from dsbbench.core.errors import MethodFailure
-from dsbbench.core.method import Result
-from dsbbench.core.weights import effective_size
+from dsbbench.core.method import Result, Run
+from dsbbench.core.weights import effective_size, pareto_k
+from dsbbench.tempering.reduction import weighted_answer
+
+# It is infinite, and a metric must be finite.
+_R_HAT_OF_STUCK_CHAINS = 100.0
 
 
-def check_result(answer: Any, samples: int, dim: int) -> Result:
-    """The answer in float64 NumPy. A bare array counts as unweighted draws."""
+def check_result(answer: Any, run: Run, dim: int) -> Result:
+    """The answer in float64 NumPy, with ``run.samples`` rows. A bare array is unweighted draws."""
     if answer is None:
         raise MethodFailure("the method's sample returned None, not a dsbbench.Result")
     result = answer if isinstance(answer, Result) else Result(answer)
-    points = _checked_rows(result.points, (samples, dim), "draws")
+    samples, points = run.samples, as_array(result.points)
+    count = len(points) if result.log_weights is not None and points.size * points.ndim else samples
+    points = _checked_rows(points, (count, dim), "draws")
     raw = None if result.raw is None else _checked_rows(result.raw, (samples, dim), "raw draws")
     numbers: dict[str, Any] = {
         name: float(as_array(value))
-        for name in ("log_z", "log_z_se", "elbo", "ess")
+        for name in ("log_z", "log_z_se", "elbo", "ess", "pareto_k")
         if (value := getattr(result, name)) is not None
     }
     # One path of zero weight makes the bound −inf: true, and of no use.
@@ -30,8 +36,18 @@ def check_result(answer: Any, samples: int, dim: int) -> Result:
             raise MethodFailure(f"the method's {name} is {value}")
     if "log_z_se" in numbers and ("log_z" not in numbers or numbers["log_z_se"] < 0):
         raise MethodFailure("the method's log_z_se must be zero or more, and come with a log_z")
-    log_weights = _checked_weights(result.log_weights, samples)
-    return replace(result, points=points, log_weights=log_weights, raw=raw, **numbers)
+    log_weights = _checked_weights(result.log_weights, count)
+    result = replace(result, points=points, log_weights=log_weights, raw=raw, **numbers)
+    if log_weights is None:
+        return result
+    # A stated ESS says that these are no longer the weights as they came.
+    if result.ess is None and result.pareto_k is None:
+        result = replace(result, pareto_k=pareto_k(log_weights))
+    if count == samples:
+        return result
+    reduced = weighted_answer(run, points, log_weights, log_z=None)
+    ess = reduced.ess if result.ess is None and result.trace is None else result.ess
+    return replace(result, points=reduced.points, log_weights=reduced.log_weights, ess=ess)
 
 
 def as_array(values: Any) -> np.ndarray:
@@ -48,6 +64,15 @@ def effective_size_of(result: Result) -> float | None:
 
         return chain_ess(as_array(result.trace))
     return None if result.log_weights is None else effective_size(result.log_weights)
+
+
+def r_hat_of(result: Result) -> float | None:
+    if result.trace is None:
+        return None
+    from dsbbench.metrics.ess import chain_r_hat
+
+    r_hat = chain_r_hat(as_array(result.trace))
+    return None if r_hat is None else min(r_hat, _R_HAT_OF_STUCK_CHAINS)
 
 
 def _checked_rows(given: Any, shape: tuple[int, int], what: str) -> np.ndarray:

@@ -122,7 +122,7 @@ def _rows_of_an_answer(problem: SimulatorProblem, run: Run, training: Training) 
     """The answer is as large as the cell's, since chains and weights are biased in a small one."""
     rng = np.random.default_rng(run.next_seed())
     answer = training.method.sample(problem, run, training.state)
-    result = check_result(answer, run.samples, problem.dim)
+    result = check_result(answer, run, problem.dim)
     weights = None if result.log_weights is None else normalised(result.log_weights)
     return rng.choice(result.points, DRAWS, replace=weights is not None, p=weights)
 

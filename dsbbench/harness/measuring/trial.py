@@ -16,7 +16,7 @@ from dsbbench.core.errors import MethodFailure
 from dsbbench.core.method import Method, Run
 from dsbbench.core.problem import Problem, SimulatorProblem
 from dsbbench.core.randomness import key_for
-from dsbbench.harness.measuring.answers import check_result, effective_size_of
+from dsbbench.harness.measuring.answers import check_result, effective_size_of, r_hat_of
 from dsbbench.harness.measuring.clock import Stopwatch, Timing, timed
 from dsbbench.harness.measuring.doubts import doubts_about
 from dsbbench.harness.measuring.pairing import problem_for, track_of
@@ -88,7 +88,7 @@ class Trial:
         run = Run(ledger, self.key("sample", self.observation), self.samples, drawing)
         with explaining(*self._pair()), _held_to(ledger):
             answer, timing = timed(lambda: training.method.sample(problem, run, training.state))
-        result = check_result(answer, self.samples, problem.dim)
+        result = check_result(answer, run, problem.dim)
         run.notes += remarks_on_density(*self._pair(), result)
         if ledger.spent == 0 and training.method.family != "control":
             raise MethodFailure(
@@ -112,6 +112,8 @@ class Trial:
             "log_z_se": result.log_z_se,
             "elbo": result.elbo,
             "ess": effective_size_of(result),
+            "r_hat": r_hat_of(result),
+            "pareto_k": result.pareto_k,
             ledger.unit: ledger.spent,
             "compile_seconds": compiling,
             "fit_seconds": fit.working,

@@ -33,6 +33,8 @@ from dsbbench.harness.workers.devices import Hardware
 from dsbbench.harness.workers.parcel import Parcel, open_target
 from dsbbench.harness.workers.precision_choice import contained_method, remarks_on
 from dsbbench.harness.workers.task import Task
+from dsbbench.models.diagnosis import gradient_fault
+from dsbbench.models.target import Target
 from dsbbench.plugins import afresh
 from dsbbench.registry import Entry
 from dsbbench.spec import Spec
@@ -84,6 +86,16 @@ def make_plan(suite: Suite, hardware: Hardware) -> Plan:
     return planner.plan
 
 
+def _kind_of(target: Target) -> str:
+    if "density" not in target.tracks:
+        return "no-likelihood"
+    with target.computing():
+        smooth = "gradient" in target.offers("density")
+        return (
+            "gradient" if smooth and not gradient_fault(target, "density", None) else "no-gradient"
+        )
+
+
 def _size(grid: Grid, places: int) -> int:
     return places * len(grid.methods) * max(len(grid.budgets), 1) * len(grid.seeds)
 
@@ -129,6 +141,8 @@ class _Planner:
         places = {}
         for side in targets:
             target = side.entry.value
+            if grid.models and grid.models != _kind_of(target):
+                continue
             if grid.observations == "all" or (mixed and target.observation_numbers == (None,)):
                 places[side] = target.observation_numbers
             else:
@@ -165,6 +179,7 @@ class _Planner:
         timeout = grid.timeout or max(DEFAULT_TIMEOUT, 5 * budget.amount * budget.timed)
         settings = (grid.samples, grid.metrics, timeout, tuple(sampler.requires))
         template = Task((), target.parcel, method.parcel, budget, 0, *settings)
+        template = replace(template, keep_draws=self._suite.keep_draws)
         asked = (template.metrics_for(model.reference(k)) for k in observations if not reasons[k])
         if model.counted and has_coverage(model, sampler):
             remark = (

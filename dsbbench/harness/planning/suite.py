@@ -18,6 +18,7 @@ SUITE_FOLDER = Path(__file__).parents[2] / "suites"
 MOST_CELLS = 1_000_000
 MOST_SAMPLES = 10_000_000
 DEFAULT_SAMPLES = 2000
+MODELS = ("gradient", "no-gradient", "no-likelihood")
 # What text picks up when it is copied from a page, and is hard to see.
 _PASTED = {
     "[“”‘’]": 'TOML needs straight quotes (")',
@@ -31,6 +32,7 @@ class Grid:
     """Every combination of its lists is a cell.
 
     No budgets means each track's default, and ``metrics=None`` each cell's default metrics.
+    With ``models``, it holds only those of its targets that are of that one of ``MODELS``.
     """
 
     targets: tuple[Any, ...] = ()
@@ -42,6 +44,8 @@ class Grid:
     metrics: tuple[str, ...] | None = None
     timeout: float | None = None
     heavy: bool = False
+    keep_draws: bool = False
+    models: str | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,10 @@ class Suite:
     grids: tuple[Grid, ...]
     description: str = ""
     folder: Path | None = None
+
+    @property
+    def keep_draws(self) -> bool:
+        return any(grid.keep_draws for grid in self.grids)
 
 
 def built_in_suites() -> list[str]:
@@ -70,6 +78,9 @@ def choose_suite(name: str | Path | None, overrides: Mapping[str, Any], heavy: b
     grids = [grid for grid in suite.grids if heavy or not grid.heavy]
     if not grids:
         raise InputError(f"every grid of {suite.name} is heavy; --heavy runs them")
+    if "methods" in given:
+        # A method that is asked for by name runs wherever it can.
+        given["models"] = None
     for key in ("targets", "methods"):
         if key in given:
             grids = _narrowed(grids, key, given.pop(key))
@@ -213,6 +224,12 @@ def _flag(key: str, value: Any) -> bool:
     return value
 
 
+def _models(key: str, value: Any) -> str:
+    if value not in MODELS:
+        raise unknown("kind of model", str(value), MODELS)
+    return str(value)
+
+
 _READERS: dict[str, Callable[[str, Any], Any]] = {
     "targets": _listed,
     "methods": _listed,
@@ -223,4 +240,6 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "metrics": _metrics,
     "timeout": _timeout,
     "heavy": _flag,
+    "keep_draws": _flag,
+    "models": _models,
 }

@@ -16,6 +16,7 @@ from dsbbench.files.results import TABLES, Tables, write_format
 from dsbbench.store import views
 from dsbbench.store.currency import Row, stale_ids, standing
 from dsbbench.store.folder import Folder, Warn
+from dsbbench.store.kept_draws import draws_path
 from dsbbench.store.record import Record
 from dsbbench.store.segments import write_segment
 from dsbbench.store.tabulate import tabulate
@@ -32,10 +33,14 @@ class Store:
 
     Args:
         force: take no cell as done that was stored before now, and save records over such cells.
+        keep_draws: take no cell as done whose draws the folder lacks.
     """
 
-    def __init__(self, folder: Path, warn: Warn, force: bool = False) -> None:
+    def __init__(
+        self, folder: Path, warn: Warn, force: bool = False, keep_draws: bool = False
+    ) -> None:
         self.folder = folder
+        self._needs_draws = keep_draws
         self._folder = Folder(folder, warn)
         self._turn = threading.RLock()
         self._histories: dict[str, list[Record]] = defaultdict(list)
@@ -73,6 +78,8 @@ class Store:
             record = standing(self._histories.get(cell_id, ())).get(cell_id)
         if record is None or not record.succeeded:
             return None
+        if self._needs_draws and not draws_path(self.folder, record.row).is_file():
+            return None
         trusted = self._distrusted_until is None or record.stamp > self._distrusted_until
         return record if trusted else None
 
@@ -85,8 +92,13 @@ class Store:
         """Store a cell that has just ended, unless it has already ended well."""
         with self._turn:
             if self.done(record.id) is None:
-                forced = self._distrusted_until is not None
-                record = replace(record, asked=self._next_stamp(), forced=forced)
+                if record.kept is not None:
+                    write_atomically(draws_path(self.folder, record.row), record.kept)
+                # One that comes with its draws replaces one that came without.
+                forced = self._distrusted_until is not None or (
+                    record.kept is not None and record.id in self._histories
+                )
+                record = replace(record, asked=self._next_stamp(), forced=forced, kept=None)
                 self._loose[self._write([record])[0]] = record
                 self._note([record])
 

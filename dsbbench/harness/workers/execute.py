@@ -16,6 +16,7 @@ from dsbbench.core.precision import computing_in
 from dsbbench.harness.measuring import memory
 from dsbbench.harness.measuring.calibration import Calibration, calibration_of
 from dsbbench.harness.measuring.floors import floors_of
+from dsbbench.harness.measuring.keeping import kept_of
 from dsbbench.harness.measuring.summaries import moments_of, previews_of, scores_of
 from dsbbench.harness.measuring.time_budget import fill_time
 from dsbbench.harness.measuring.trial import Outcome, Training, Trial
@@ -125,6 +126,12 @@ class Executor:
             metrics = scores_of(draws, reference, wanted) | draws.info | bound | calibration.metrics
             previews = previews_of(draws, reference) if task.seed == 0 else {}
         remarks += calibration.remarks
+        kept = None
+        # With no reference, the draws are all that an answer can be judged by.
+        if task.keep_draws or not reference.has_draws:
+            with self._turn():
+                kept, troubles = kept_of(trial, draws)
+            remarks += troubles
         record = cell.ended(
             "ok",
             "; ".join([*draws.notes, *map(without_folders, remarks)]),
@@ -138,7 +145,7 @@ class Executor:
             **floors,
             **calibration.columns,
         )
-        return replace(record, metrics=metrics, previews=previews)
+        return replace(record, metrics=metrics, previews=previews, kept=kept)
 
     def _failure(self, cell: Cell, error: BaseException) -> Record:
         frames = traceback.extract_tb(error.__traceback__)

@@ -30,6 +30,7 @@ class Task:
     requires: tuple[str, ...]
     work: int | None = None
     grid: int = 0
+    keep_draws: bool = False
 
     def metrics_for(self, reference: Reference) -> tuple[str, ...]:
         """Those that were named, or else all that are worth their cost.

@@ -76,7 +76,40 @@ def test_an_overdraft_cannot_be_swallowed():
 )
 def test_a_broken_answer_is_never_scored(answer, complaint):
     with pytest.raises(dsbbench.MethodFailure, match=complaint):
-        check_result(answer, samples=3, dim=2)
+        check_result(answer, SimpleNamespace(samples=3), dim=2)
+
+
+@pytest.mark.parametrize("rows", [150, 20_000])
+def test_any_number_of_weighted_rows_is_reduced_to_the_answer(rows):
+    class Pooled(dsbbench.Method):
+        def sample(self, problem, run, state):
+            z = np.random.default_rng(0).normal(size=(rows, 2))
+            run.charge(rows)
+            return dsbbench.Result(z, 0.5 * z.sum(axis=1))
+
+    draws = dsbbench.sample(normal, Pooled, samples=500)
+    assert draws.shape == (500, 2)
+    assert 50 < draws.info["ess"] <= min(rows, 500) + 1e-6
+    assert draws.info["pareto_k"] < 0.7
+    assert draws.weights @ draws.values == pytest.approx(0.5, abs=3 / np.sqrt(draws.info["ess"]))
+
+
+@pytest.mark.parametrize("on_host", [False, True])
+def test_a_sampler_can_run_until_its_budget_is_spent(on_host):
+    class Endless(dsbbench.Method):
+        error: bool = False
+
+        def sample(self, problem, run, state):
+            with run.until_spent():
+                while not self.error:
+                    problem.numpy.log_density(np.zeros((16, 2)))
+                raise ZeroDivisionError
+            return np.zeros((run.samples, 2))
+
+    target = dsbbench.from_numpy(lambda x: -np.sum(x**2), 2) if on_host else normal
+    assert dsbbench.sample(target, Endless, budget=100, samples=7).info["evaluations"] == 96
+    with pytest.raises(ZeroDivisionError):
+        dsbbench.sample(target, Endless(error=True), budget=100, samples=7)
 
 
 def test_weights_reach_the_user_and_the_score():
