@@ -1,4 +1,4 @@
-"""Show why every method's log Z is too low on `brownian`, as a table for docs/density-targets.md.
+"""Show why every method's log Z is too low on `brownian`.
 
 The posterior has a neck where the noise scale is small. A run's estimate of Z, times its share of
 draws outside the neck, estimates the integral outside the neck. If the neck is the whole cause,

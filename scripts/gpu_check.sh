@@ -6,7 +6,7 @@ usage() {
   cat >&2 <<'END'
 usage: scripts/gpu_check.sh [-c] [-t SECONDS] WHEELS [OUT]
 
-  WHEELS      a folder with the wheels that this Python lacks; see docs/gpus-and-clusters.md
+  WHEELS      a folder with the wheels that this Python lacks; see docs/running.md
   OUT         the folder that gets gpu-check.tar.gz; default: runs
   -t SECONDS  stop the suite this long after the script began; default: 560
   -c          rehearse on the CPU, with the wide plan forced

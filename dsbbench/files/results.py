@@ -48,7 +48,7 @@ _LAST_METRIC = "peak_memory_mb"
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """The tables of docs/results.md. Absent text is the empty string."""
+    """The tables of docs/running.md. Absent text is the empty string."""
 
     results: pd.DataFrame
     cells: pd.DataFrame
