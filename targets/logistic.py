@@ -70,8 +70,7 @@ def logistic_regression(
         raise InputError(f"{name}: a feature holds NaN or infinity")
     if not np.isin(outcome, (0, 1)).all():
         raise InputError(f"{name}: every label must be 0 or 1")
-    design = np.column_stack([np.ones(len(table)), _standardised(table)])
-    signed = (design * (2 * outcome - 1)[:, None]).T.copy()
+    signed = signed_design(table, outcome)
     dim = len(signed)
     constant = -dim / 2 * math.log(2 * math.pi)
 
@@ -96,6 +95,12 @@ def logistic_regression(
     )
     target.recipe = recipe
     return target
+
+
+def signed_design(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """A column for each case. Coefficients times this are the log odds of the labels seen."""
+    design = np.column_stack([np.ones(len(features)), _standardised(features)])
+    return (design * (2 * labels - 1)[:, None]).T.copy()
 
 
 def log_sigmoid(t: Array) -> Array:

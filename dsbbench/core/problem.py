@@ -5,6 +5,7 @@ compilation serves every seed and budget.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.linalg import helmert
 
 from dsbbench.core.errors import InputError
 from dsbbench.core.randomness import normal
@@ -106,6 +108,42 @@ def _edge_of_pile(draws: np.ndarray) -> np.ndarray:
     return np.where(is_pile, draws.min(axis=0, where=others, initial=np.inf), -np.inf)
 
 
+@dataclass(frozen=True)
+class Particles:
+    """Identical particles, whose density is unchanged if they are turned, mirrored or relabelled.
+
+    Attributes:
+        count: how many there are.
+        space: the coordinates of one.
+        centred: whether z holds orthonormal (Helmert) coordinates of the centred positions, and
+            so has one particle's worth of numbers fewer. Otherwise z lists the positions.
+    """
+
+    count: int
+    space: int
+    centred: bool
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """Orthonormal rows, whose transpose takes the coordinates to the positions."""
+        return helmert(self.count) if self.centred else np.eye(self.count)
+
+    def positions(self, z: Any) -> Any:
+        """From (..., dim) to (..., count, space), in NumPy or JAX."""
+        return self.basis.T @ z.reshape(*z.shape[:-1], -1, self.space)
+
+    def coordinates(self, positions: Any) -> Any:
+        """The inverse of ``positions``."""
+        return (self.basis @ positions).reshape(*positions.shape[:-2], -1)
+
+    def shuffled(self, key: Array, z: Array) -> Array:
+        """One point, turned and relabelled at random. This move leaves the target as it is."""
+        turn_key, label_key = jax.random.split(key)
+        with jax.default_matmul_precision("highest"):
+            turned = self.positions(z) @ jax.random.orthogonal(turn_key, self.space, dtype=z.dtype)
+            return self.coordinates(jax.random.permutation(label_key, turned))
+
+
 class DensityProblem(eqx.Module):
     """The density track: one evaluation per point at which a value or a gradient is computed.
 
@@ -116,6 +154,7 @@ class DensityProblem(eqx.Module):
             the prior, and the log likelihood is ``log_density(z) - initial.log_prob(z)``.
         counted: whether the host already counts each call.
         oracle: exact draws, given only to a control that needs ``"oracle"``.
+        particles: the target's symmetry, if it declares that it is a system of particles.
     """
 
     dim: int
@@ -123,6 +162,7 @@ class DensityProblem(eqx.Module):
     initial: Law
     counted: bool = False
     oracle: Sampler | None = None
+    particles: Particles | None = None
 
     @property
     def torch(self) -> DensityView:

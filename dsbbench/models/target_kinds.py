@@ -19,6 +19,7 @@ from dsbbench.models.call_forms import Arguments
 from dsbbench.models.exchangeable import checked_rows
 from dsbbench.models.function_probing import adapt_density, adapt_sampler, adapt_simulator
 from dsbbench.models.layouts import Layout
+from dsbbench.models.particle_systems import checked_particles
 from dsbbench.models.priors import as_prior, simplexes_of
 from dsbbench.models.target import Target
 
@@ -38,6 +39,9 @@ class DensityTarget(Target):
         initial: a law to start from where there is no prior. The default is N(0, I) in the
             unconstrained coordinates. A law with other bounds than the support's is replaced by a
             normal one with its location and scale there.
+        particles: ``(count, space)``, if x holds identical particles that can be turned and
+            relabelled without changing γ. It lists their positions, one particle after another,
+            or else the Helmert coordinates of the centred positions. Every method is told.
         parameters: a name for each coordinate. The default is the prior's names, if it has any.
         reference: a full reference, in place of ``log_z`` and ``sample``.
         family: the group under which reports list it.
@@ -56,6 +60,7 @@ class DensityTarget(Target):
         support: Any = None,
         prior: Any = None,
         initial: Any = None,
+        particles: tuple[int, int] | None = None,
         parameters: Sequence[str] | None = None,
         reference: Reference | None = None,
         family: str = "user",
@@ -87,6 +92,7 @@ class DensityTarget(Target):
         )
         self._log_density = adapted.function
         self.counted, self.differentiable = adapted.on_host, adapted.differentiable
+        self.particles = None if particles is None else checked_particles(self, particles, examples)
         known = log_z is not None or sample is not None
         self._reference = reference or Reference(
             "exact" if known else "none",
@@ -111,7 +117,8 @@ class DensityTarget(Target):
         return self._reference
 
     def _make_problem(self, track: Track, observation: int | None) -> Problem:
-        return self._density_problem(self._log_density, self._initial, self.counted)
+        problem = self._density_problem(self._log_density, self._initial, self.counted)
+        return replace(problem, particles=self.particles)
 
 
 class ObservedTarget(Target):

@@ -5,18 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import helmert
 
 from dsbbench.core.features import Features
-from dsbbench.core.problem import Law
+from dsbbench.core.problem import Law, Particles
 from dsbbench.models.target_kinds import DensityTarget
 
 from ..computed import ComputedTarget
 from .rings import Proposal, Ring, StoredByRejection, lengths
 
 _BARRIER = 4.0
-# Orthonormal rows that sum to zero: a basis of the positions whose centre is the origin.
-_BASIS = helmert(4)
+_BASIS = Particles(4, 2, centred=True).basis
 # In each axis, positions taken from one particle have √4 times the volume of centred ones.
 _LOG_JACOBIAN = math.log(4)
 _FIRST, _SECOND = np.triu_indices(4, 1)
@@ -41,6 +39,7 @@ def dw4() -> DensityTarget:
         6,
         lambda x: -_energy(x),
         initial=Law.normal(6, 0.0, 3.0),
+        particles=(4, 2),
         parameters=[f"{axis}{i}" for i in (1, 2, 3) for axis in "xy"],
         family="physics",
         answer=lambda: replace(

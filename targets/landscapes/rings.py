@@ -29,7 +29,7 @@ Proposal = Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray, fl
 BATCH = 2**15
 _GROUPS = 64
 # Draws beyond those that are stored sharpen log Z and the modes' weights.
-_DRAWS = 5 * EXACT_DRAWS
+_DRAWS = 50_000
 _METHOD = "rejection"
 
 
@@ -84,6 +84,7 @@ class StoredByRejection:
     Attributes:
         proposal: builds the proposal, whose points are rows of the target's parameters.
         basin: numbers each row's mode, from 0.
+        draws: how many are stored to score against, and as many spare.
     """
 
     name: str
@@ -91,6 +92,7 @@ class StoredByRejection:
     energy: Feature
     basin: Feature
     features: Features
+    draws: int = EXACT_DRAWS
 
     def read(self) -> Reference:
         stored = load_reference(stored_path(self.name), features=self.features)
@@ -113,4 +115,4 @@ class StoredByRejection:
         problem = target.problem("density")
         assert isinstance(problem, DensityProblem)
         particles = run_smc(problem, True, smc_key, effort)
-        store_if_agreed(path, target.support, exact, particles, EXACT_DRAWS, compact=False)
+        store_if_agreed(path, target.support, exact, particles, self.draws, compact=False)

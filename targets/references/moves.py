@@ -27,16 +27,19 @@ def move(
     beta: Array,
     step: Array,
     root: Array | None = None,
+    leaps: int | None = None,
 ) -> tuple[Array, Array]:
     """Move each row by HMC or, without a gradient, by a few random-walk steps.
 
     Args:
         root: a square root of the covariance that shapes the proposals; None is the identity.
+        leaps: HMC's leapfrog steps. The default suits a law that is roughly normal.
 
     Returns:
         The rows, and by how much their acceptance rate lies above the best one. Adding that to
         log ``step`` tunes it.
     """
+    leaps = leaps or max(4, math.ceil(1.3 * problem.dim**0.25))
 
     def move_one(key: Array, z: Array) -> tuple[Array, Array]:
         def place(u: Array) -> Array:
@@ -52,7 +55,6 @@ def move(
         size = step * jnp.exp(-jax.random.exponential(size_key) / 2)
         origin = jnp.zeros_like(z)
         if gradient:
-            leaps = max(4, math.ceil(1.3 * problem.dim**0.25))
             state, info = hmc.build_kernel()(
                 key, hmc.init(origin, tempered), tempered, size, jnp.ones_like(z), leaps
             )

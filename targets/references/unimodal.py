@@ -7,7 +7,7 @@ agreement is a strong check.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import equinox as eqx
@@ -37,6 +37,19 @@ Change = Callable[[Array], tuple[Array, Array]]
 _FEWEST_STEPS, _MOST_STEPS = 16, 4096
 
 
+@dataclass(frozen=True)
+class Pace:
+    """How the chains move.
+
+    Attributes:
+        leaps: the leapfrog steps of a move; many, where no linear map evens out the scales.
+        bend: annealing has β = t^bend at evenly spaced t; above 1, where the fit meets hard walls.
+    """
+
+    leaps: int | None = None
+    bend: int = 1
+
+
 def write_unimodal(
     target: Target,
     path: Path,
@@ -48,6 +61,7 @@ def write_unimodal(
     draws: int = EXACT_DRAWS,
     thinning: int = 2,
     precision: float = 0.003,
+    pace: Pace | None = None,
 ) -> None:
     """Compute and store the reference. JAX must be in float64.
 
@@ -61,11 +75,14 @@ def write_unimodal(
     problem = target.problem("density", observation)
     assert isinstance(problem, DensityProblem)
     numbered = () if observation is None else (observation,)
-    sampler = _Sampler(problem, change, key_for("reference", target.name, *numbered))
+    sampler = _Sampler(
+        problem, change, pace or Pace(), key_for("reference", target.name, *numbered)
+    )
     if fit is None:
         sampler.find_fit()
     else:
         sampler.use_fit(fit[0], np.linalg.cholesky(fit[1]))
+        sampler.leave_fit(16 * thinning)
     length = draws_per_chain(draws, effort)
     sampler.chains(1, 40, tuning=True)
     while not (mixing := Mixing.of(chains := sampler.chains(length, thinning))).good:
@@ -116,8 +133,10 @@ class _Whitened(eqx.Module):
 class _Sampler:
     """CHAINS chains in whitened coordinates. Arrays of points are chains × draws × coordinates."""
 
-    def __init__(self, problem: DensityProblem, change: Change | None, key: Array) -> None:
-        self._target, self._change, self._rng = problem, change, numpy_rng(key)
+    def __init__(
+        self, problem: DensityProblem, change: Change | None, pace: Pace, key: Array
+    ) -> None:
+        self._target, self._change, self._pace, self._rng = problem, change, pace, numpy_rng(key)
         self._problem = replace(problem, initial=Law.normal(problem.dim))
         self._log_step = np.array(-1.0)
         self.use_fit(np.zeros(problem.dim), np.eye(problem.dim))
@@ -128,6 +147,10 @@ class _Sampler:
         )
         self._problem = replace(self._problem, log_density=self._fit)
         self._points = self._rng.standard_normal((CHAINS, len(mean)))
+
+    def leave_fit(self, steps: int) -> None:
+        """Anneal the chains to the target, since one that starts inside a wall would never move."""
+        self._points = self._run(self._points, 0, 1, steps, True)[0]
 
     def find_fit(self) -> None:
         dim = self._target.dim
@@ -165,22 +188,34 @@ class _Sampler:
     ) -> tuple[np.ndarray, np.ndarray]:
         seed, plan = self._rng.integers(2**62, size=()), np.array([first, last, tuning], float)
         state = jax.device_put((seed, points, self._log_step, plan, np.array(steps)))
-        points, log_weights, self._log_step = jax.device_get(_anneal(self._problem, *state))
+        points, log_weights, self._log_step = jax.device_get(
+            _anneal(self._problem, self._pace, *state)
+        )
         return points, log_weights
 
 
 @compiled
 def _anneal(
-    problem: DensityProblem, seed: Array, points: Array, log_step: Array, plan: Array, steps: Array
+    problem: DensityProblem,
+    pace: Pace,
+    seed: Array,
+    points: Array,
+    log_step: Array,
+    plan: Array,
+    steps: Array,
 ) -> tuple[Array, Array, Array]:
     first, last, gain = plan
-    rise = (last - first) / steps
+
+    def beta(i: Array) -> Array:
+        return (first + (last - first) * i / steps) ** pace.bend
 
     def once(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         points, log_weights, log_step = state
-        log_weights += rise * jax.vmap(lambda u: log_ratio(problem, u))(points)
+        log_weights += (beta(i + 1) - beta(i)) * jax.vmap(lambda u: log_ratio(problem, u))(points)
         key = jax.random.fold_in(jax.random.key(seed), i)
-        points, excess = move(problem, True, key, points, first + rise * (i + 1), jnp.exp(log_step))
+        points, excess = move(
+            problem, True, key, points, beta(i + 1), jnp.exp(log_step), leaps=pace.leaps
+        )
         return points, log_weights, log_step + gain * excess
 
     return jax.lax.fori_loop(0, steps, once, (points, jnp.zeros(CHAINS), log_step))
