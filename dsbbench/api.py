@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from dsbbench.core.draws import Draws
 from dsbbench.core.errors import InputError
-from dsbbench.harness.planning.suite import DEFAULT_SAMPLES, choose_suite
+from dsbbench.harness.planning.suite import DEFAULT_SAMPLES, choose_suite, read_settings
 from dsbbench.harness.single import checked_trial, draws_of, observation_number
 from dsbbench.harness.workers.parcel import open_target
 
@@ -38,6 +38,7 @@ def run(
     observations: Any = None,
     metrics: Any = None,
     timeout: float | None = None,
+    ladder: bool | float | None = None,
     heavy: bool = False,
     out: str | Path | None = None,
     jobs: int | None = None,
@@ -68,6 +69,7 @@ def run(
         "observations": observations,
         "metrics": metrics,
         "timeout": timeout,
+        "ladder": ladder,
         "keep_draws": keep_draws or None,
     }
     chosen = choose_suite(suite, overrides, heavy)
@@ -108,6 +110,7 @@ def score(
     *,
     weights: Any = None,
     columns: Any = None,
+    metrics: Any = None,
 ) -> dict[str, float]:
     """Score draws on the parameters' own scale against the target's reference.
 
@@ -115,14 +118,19 @@ def score(
     observation defaults to the one that ``sample`` used, else the first. ``weights`` is a column's
     name, ``"log:NAME"``, ``"none"`` or an array. ``columns`` picks the parameters' columns, as
     ``[3, 4]`` (counted from 1), ``["a", "b"]`` or ``{"x1": "a", "x2": "b"}``, or names every
-    column. A warning tells of a long chain that is thinned.
+    column. ``metrics`` names the scores to compute; by default they are all that suit, but
+    ``sinkhorn``. A warning tells of a long chain that is thinned.
     """
     from dsbbench.core.weights import effective_size
     from dsbbench.files.draw_files import as_draws
     from dsbbench.harness.measuring.doubts import refuse_improper
+    from dsbbench.harness.measuring.floors import floors_of
     from dsbbench.harness.measuring.summaries import scores_of
     from dsbbench.harness.measuring.thinning import thinned
+    from dsbbench.metrics.catalogue import WORTH_METRICS
+    from dsbbench.metrics.worth import worth_score
 
+    wanted = None if metrics is None else read_settings({"metrics": metrics})["metrics"]
     model = get_target(target)
     whole = as_draws(draws, model.parameters, weights, columns)
     if (draws := thinned(whole)) is not whole:
@@ -138,7 +146,11 @@ def score(
     stated = {x: draws.info[x] for x in ("log_z", "log_z_se", "elbo", "ess") if x in draws.info}
     if draws.log_weights is not None:
         stated.setdefault("ess", effective_size(draws.log_weights))
-    return scores_of(draws, reference) | stated
+    scores = scores_of(draws, reference, wanted)
+    if scores.keys() >= {*WORTH_METRICS[:3]} and (rows := int(min(len(draws), reference.spare))):
+        floors = floors_of(reference, rows, WORTH_METRICS)
+        scores = worth_score(scores | floors, rows, len(reference.draws)) | scores
+    return scores | stated
 
 
 def fit(

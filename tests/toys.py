@@ -52,6 +52,17 @@ class Importance(dsbbench.Method):
         return dsbbench.Result(points, log_weights, log_z=log_z)
 
 
+class Thrifty(dsbbench.Method):
+    """Exact draws of ``normal``, of which one for each ``price`` evaluations is distinct."""
+
+    price: int = 1
+
+    def sample(self, problem, run, state):
+        run.charge(run.budget)
+        rows = np.random.default_rng(run.next_seed()).normal(0.5, 1, (run.budget // self.price, 2))
+        return np.resize(rows, (run.samples, 2))
+
+
 class Faulty(dsbbench.Method):
     """Fails in the way that is asked for."""
 

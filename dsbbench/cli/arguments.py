@@ -55,6 +55,13 @@ def build_parser() -> argparse.ArgumentParser:
     score.add_argument(
         "--weights", metavar="COLUMN", help="its name or number; log:COLUMN for logs; or none"
     )
+    score.add_argument(
+        "--metric",
+        dest="metrics",
+        metavar="NAME",
+        action="append",
+        help="compute these alone; default: all that suit, but sinkhorn",
+    )
     _observation_flag(score)
     _json_flag(score)
     _precision_flag(score)
@@ -97,7 +104,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _run_flags(run: argparse.ArgumentParser) -> None:
-    run.epilog = _NAMING
+    run.epilog = f'{_NAMING} A list, as in "smc:moves=[2,4,8]", runs each of its values.'
     run.add_argument("suite", nargs="?", help="a name or a TOML file; default: quick, or -t and -m")
     grid = run.add_argument_group("the grid (flags that take a list may be repeated)")
     for flags, dest, metavar, about in (
@@ -118,6 +125,15 @@ def _run_flags(run: argparse.ArgumentParser) -> None:
         ),
     ):
         grid.add_argument(*flags, dest=dest, metavar=metavar, action="append", help=about)
+    grid.add_argument(
+        "--ladder",
+        metavar="S",
+        nargs="?",
+        const=True,
+        help="raise the budget until a method meets its goals, or the next cell would take over S "
+        "seconds (default: 60); the rungs are the budgets, or 1e4 to 1e7 evaluations and 1e3 to "
+        "1e5 simulations",
+    )
     grid.add_argument("--seeds", metavar="N", help="run seeds 0 to N-1; default: 3")
     grid.add_argument("--first-seed", metavar="N", help="add N to every seed, for fresh ones")
     grid.add_argument("--samples", metavar="N", help="draws per cell; default: 2000")

@@ -16,14 +16,18 @@ from dsbbench.harness.planning.suite import Suite, choose_suite, whole_number
 from dsbbench.harness.progress import say
 from dsbbench.harness.storage import merging
 from dsbbench.metrics.catalogue import METRICS
+from dsbbench.metrics.goals import LADDER_GAVE_UP, LADDER_MET
 
-_GRID_FLAGS = ("targets", "methods", "budgets", "observations", "metrics", "seeds", "samples")
-_SUMMARY_METRICS = ("mmd", "c2st", "log_z_error", "wall_seconds")
+_GRID_FLAGS = (
+    *("targets", "methods", "budgets", "observations", "metrics", "seeds", "samples"),
+    *("ladder", "timeout", "keep_draws"),
+)
+_SUMMARY_METRICS = ("mmd", "worth", "c2st", "log_z_error", "wall_seconds")
 _LONGEST_SUMMARY = 200
 
 
 def run(options: Namespace) -> int:
-    overrides = {name: getattr(options, name) for name in (*_GRID_FLAGS, "timeout", "keep_draws")}
+    overrides = {name: getattr(options, name) for name in _GRID_FLAGS}
     suite = choose_suite(options.suite, overrides, options.heavy)
     if options.first_seed is not None:
         shift = whole_number("first-seed", options.first_seed, 0, 2**31)
@@ -65,6 +69,8 @@ def _execute(suite: Suite, options: Namespace) -> int:
         states = Counter(state for state, _ in cells)
         print(f"\n{len(cells):,} cells: " + ", ".join(f"{n:,} {x}" for x, n in states.items()))
         _print_estimate(foreseen, out)
+        if states["if needed"]:
+            print("The higher rungs, marked `if needed`, will add to the time.")
         return 0
     try:
         results, cells_table = run_suite(suite, out, resources, force=options.force).own_tables()
@@ -98,6 +104,7 @@ def _print_summary(results: pd.DataFrame, cells: pd.DataFrame) -> None:
     shown = [*_SUMMARY_METRICS, *{"coverage_error"} & set(results["metric"])]
     values = results[results["metric"].isin(shown)]
     means = values.groupby([*keys, "metric"])["value"].mean().to_dict()
+    cells = cells[~cells["message"].str.startswith((LADDER_MET, LADDER_GAVE_UP))]
     groups = cells.assign(ok=cells["status"] == "ok").groupby(keys)
     tally = groups.agg(ok=("ok", "sum"), cells=("ok", "size"), floor=("floor_mmd", "mean"))
     rows = []

@@ -42,17 +42,21 @@ def score(options: Namespace) -> int:
     from dsbbench.harness.measuring.floors import floors_of
     from dsbbench.harness.measuring.thinning import thinned
     from dsbbench.harness.single import observation_number
+    from dsbbench.metrics.catalogue import WORTH_METRICS
 
     target = opened(options.target, options.precision).value
     reference = target.reference(observation_number(options.observation))
     draws = thinned(read_draws(options.file, target.parameters, options.weights, options.columns))
     for note in draws.notes:
         say(note)
-    scores = api.score(draws, target, options.observation)
+    scores = api.score(draws, target, options.observation, metrics=options.metrics)
     if options.json:
         print(json.dumps(scores))
         return 0
-    floors = floors_of(reference, len(draws), scores)
+    # Those of worth have just been found, and are remembered.
+    shared = WORTH_METRICS if "worth" in scores else ()
+    floors = floors_of(reference, len(draws), shared)
+    floors |= floors_of(reference, len(draws), scores.keys() - shared)
     rows = (
         [name, *map(number, (x, floors.get(f"floor_{name}"), floors.get(f"floor_{name}_sd")))]
         for name, x in scores.items()

@@ -43,6 +43,12 @@ class Progress:
             ending = f"{record.status}{took}{': ' if message else ''}{message}"
             say(f"[{self._count}/{self._total}, {left} left] {describe(record.row)}  {ending}")
 
+    def leave_out(self, count: int) -> None:
+        with self._lock:
+            self._total -= count
+            if self._bar is not None:
+                self._bar.total = self._total
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()

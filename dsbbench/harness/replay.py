@@ -11,7 +11,7 @@ from dsbbench.core.errors import InputError
 from dsbbench.harness.planning.suite import Grid, Suite
 from dsbbench.harness.runner import Resources, run_suite
 from dsbbench.harness.workers.parcel import open_target
-from dsbbench.metrics.catalogue import OPTIONAL_METRICS
+from dsbbench.metrics.catalogue import optional_metrics
 from dsbbench.store.folder import read_folder
 from dsbbench.store.record import Record
 from dsbbench.store.tabulate import records_in
@@ -38,7 +38,7 @@ def replay(folder: Path, cell_id: str) -> tuple[Record, Record]:
         observations=(row["observation"] or 1,),
         seeds=(row["seed"],),
         samples=row["samples"],
-        metrics=tuple(x for x in OPTIONAL_METRICS if x in stored.metrics or not stored.metrics),
+        metrics=optional_metrics(stored.metrics) if stored.metrics else None,
     )
     resources = Resources(1, row["threads"], row["device"], _precision(row))
     work = None if pd.isna(row["work"]) else row["work"]

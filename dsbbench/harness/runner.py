@@ -12,6 +12,7 @@ import pandas as pd
 
 from dsbbench.core.errors import InputError, unknown
 from dsbbench.files.results import Tables
+from dsbbench.harness.planning.agenda import Agenda
 from dsbbench.harness.planning.estimate import Estimate, estimate
 from dsbbench.harness.planning.plan import Plan, make_plan
 from dsbbench.harness.planning.suite import Suite, whole_number
@@ -22,10 +23,10 @@ from dsbbench.harness.workers.devices import DEVICES, PRECISIONS, Hardware, seat
 from dsbbench.harness.workers.gpus import choose_device, find_gpus
 from dsbbench.harness.workers.local import run_locally
 from dsbbench.harness.workers.machine import core_count
-from dsbbench.harness.workers.task import Task
+from dsbbench.harness.workers.task_queue import TaskQueue
 from dsbbench.store.record import Record
 
-_Compute = Callable[[list[Task], Store, Callable[[Record], None]], None]
+_Compute = Callable[[TaskQueue, Store, Callable[[Record], None]], None]
 
 
 @dataclass(frozen=True)
@@ -76,20 +77,38 @@ def run_suite(
             tell(remark)
         store.create()
         _warn_of_outdating(plan, store)
-        store.renew(plan.cells)
-        _store_skips(plan, store, tell)
-        tasks = [replace(task, work=work) for task in _missing(plan, store)]
-        count = sum(len(task.cells) for task in tasks)
-        done = len(plan.cells) - len(plan.skipped) - count
-        tell(f"{count:,} cells to run, {done:,} already done, {len(plan.skipped):,} skipped.")
-        progress = Progress(count, quiet)
+        store.renew(plan.cells.values())
+        plan.tasks = [replace(task, work=work) for task in plan.tasks]
+        done = _done(plan, store)
+        agenda, before = Agenda(plan, done), store.current()
+
+        def skip(records: list[Record]) -> None:
+            for record in records:
+                old = before.get(record.id)
+                # Not even --force puts a skip in the place of a result.
+                if old is None or not (
+                    old.succeeded or old.row["message"] == record.row["message"]
+                ):
+                    store.save(record)
+
+        skip([*plan.skipped, *agenda.left_out])
+        _tell_skips(plan.skipped, tell)
+        more = f", and up to {len(agenda.held):,} on higher rungs" if agenda.held else ""
+        tell(
+            f"{agenda.count - len(agenda.held):,} cells to run{more}, {len(done):,} already done, "
+            f"{len(plan.skipped) + len(agenda.left_out):,} skipped."
+        )
+        progress = Progress(agenda.count, quiet)
 
         def finish(record: Record) -> None:
             store.save(record)
+            skip(left_out := agenda.note(record))
+            progress.leave_out(len(left_out))
             progress.advance(record)
+            _tell_skips(left_out, tell)
 
         try:
-            compute(tasks, store, finish)
+            compute(agenda.queue, store, finish)
         except BaseException:
             # The first error is the one to report, though a full disk will raise again here.
             with contextlib.suppress(OSError):
@@ -111,8 +130,10 @@ def preview_suite(
     for remark in plan.remarks:
         say(remark)
     _warn_of_outdating(plan, store)
-    skipped = {record.id: record.row for record in plan.skipped}
-    states = {x: "done" if store.done(x) else "retry" for x in stored}
+    agenda = Agenda(plan, done := _done(plan, store))
+    skipped = {record.id: record.row for record in (*plan.skipped, *agenda.left_out)}
+    states = {x: "retry" for x, record in stored.items() if record.status != "skipped"}
+    states |= dict.fromkeys(agenda.held, "if needed") | dict.fromkeys(done, "done")
     cells = [
         ("skip", skipped[x]) if x in skipped else (states.get(x, "to do"), cell.row)
         for x, cell in plan.cells.items()
@@ -126,23 +147,14 @@ def _warn_of_outdating(plan: Plan, store: Store) -> None:
         say(warning_of(outdated))
 
 
-def _missing(plan: Plan, store: Store) -> Iterator[Task]:
-    for task in plan.tasks:
-        cells = tuple(cell for cell in task.cells if store.done(cell.id) is None)
-        if cells:
-            yield replace(task, cells=cells)
+def _done(plan: Plan, store: Store) -> dict[str, Record]:
+    return {x: record for x in plan.cells if (record := store.done(x)) is not None}
 
 
-def _store_skips(plan: Plan, store: Store, tell: Callable[[str], None]) -> None:
-    stored = store.current() if plan.skipped else {}
-    lines: dict[str, None] = {}
-    for record in plan.skipped:
-        row = record.row
-        if record.id not in stored or stored[record.id].row["message"] != row["message"]:
-            store.save(record)
-        lines[f"Skipping {row['method']} on {row['target']}: it {row['message']}."] = None
-    for line in lines:
-        tell(line)
+def _tell_skips(records: list[Record], tell: Callable[[str], None]) -> None:
+    line = "Skipping {method} on {target}: it {message}."
+    for text in dict.fromkeys(line.format(**record.row) for record in records):
+        tell(text)
 
 
 @contextlib.contextmanager
@@ -164,7 +176,7 @@ def _engine(
             raise InputError("with a scheduler, its workers set the number of jobs")
         with connect(resources.scheduler, say) as cluster:
             remote = Hardware(cluster.choose_device(resources.device), threads, resources.precision)
-            yield remote, lambda tasks, _, finish: cluster.run(tasks, remote, limit, finish)
+            yield remote, lambda queue, _, finish: cluster.run(queue, remote, limit, finish)
         return
     device = choose_device(resources.device, find_gpus, say)
     hardware = Hardware(device, threads, resources.precision)
@@ -173,7 +185,7 @@ def _engine(
         tell(
             f"{len(seats) * threads} threads share {core_count()} cores, so times will be too long."
         )
-    yield hardware, lambda tasks, store, finish: run_locally(tasks, seats, limit, store, finish)
+    yield hardware, lambda queue, store, finish: run_locally(queue, seats, limit, store, finish)
 
 
 def _bytes(given: Any) -> int:

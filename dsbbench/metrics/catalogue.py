@@ -1,5 +1,6 @@
 """The name and meaning of every metric. It imports nothing heavy, so any command may read it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -21,6 +22,11 @@ class Metric:
 
 
 METRICS: dict[str, Metric] = {
+    "worth": Metric(
+        "Number of exact draws that the answer is as good as; at most its own number of draws.",
+        "higher",
+        "accuracy",
+    ),
     "mmd": Metric(
         "Maximum mean discrepancy from the reference, under Gaussian kernels at five scales.",
         "lower",
@@ -132,3 +138,15 @@ DRAW_METRICS: tuple[str, ...] = (
 FLOORED_METRICS: tuple[str, ...] = (*DRAW_METRICS, "mmd_raw", "coverage_error")
 # A suite picks among these, since they take time to score. A cell records the others anyway.
 OPTIONAL_METRICS: tuple[str, ...] = (*FLOORED_METRICS, "eubo")
+# The distances behind worth. Every target with reference draws has the first three. sliced_w2 is
+# left out: between modes and in heavy tails it does not fall as 1/√N.
+WORTH_METRICS: tuple[str, ...] = (
+    *("mmd", "worst_marginal", "covariance_error"),
+    *("mode_tv", "energy_ks", "pair_distance_ks"),
+)
+
+
+def optional_metrics(names: Iterable[str]) -> tuple[str, ...]:
+    """Those of ``OPTIONAL_METRICS`` that a cell must score to have these metrics."""
+    needed = {each for name in names for each in (WORTH_METRICS if name == "worth" else [name])}
+    return tuple(name for name in OPTIONAL_METRICS if name in needed)

@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-_ALWAYS = ("mmd", "worst_marginal", "covariance_error")
-# sliced_w2 is left out: between modes and in heavy tails it does not fall as 1/√N.
-WORTH_METRICS = (*_ALWAYS, "mode_tv", "energy_ks", "pair_distance_ks")
+from dsbbench.metrics.catalogue import WORTH_METRICS
 
 # The least of several noisy estimates runs low. So the steadiest distance is held to its floor,
 # and each other one to its floor plus this many of the floor's sd.
@@ -47,7 +45,13 @@ def worth_of(values: Any, draws: Any, reference_draws: Any = None) -> np.ndarray
         bar = floor + _ALLOWANCE * sd * (noise > noise.min(axis=0))
         inverse = np.where(usable, (error / bar) ** 2 * (own + theirs) - theirs, 0.0).max(axis=0)
         worth = np.where(inverse > own, 1 / inverse, np.asarray(draws, float))
-    return np.where(known[: len(_ALWAYS)].all(axis=0) & usable.any(axis=0), worth, np.nan)
+    return np.where(known[:3].all(axis=0) & usable.any(axis=0), worth, np.nan)
+
+
+def worth_score(values: dict[str, float], draws: int, reference_draws: int) -> dict[str, float]:
+    """One answer's worth as a metric, which is absent where it cannot be told."""
+    worth = float(worth_of(values, draws, reference_draws))
+    return {} if np.isnan(worth) else {"worth": worth}
 
 
 def _stacked(values: Any, form: str) -> np.ndarray:

@@ -14,4 +14,5 @@ COLUMNS = [
     *("settings_version", "moments", "diagnostics", "device", "device_name", "device_index"),
     *("threads", "precision", "device_memory_mb", "compile_cache", "versions", "commit"),
     *("target_tags", "preview_axes", "coverage", "finished", "measuring_version"),
+    "sweep",
 ]

@@ -2,10 +2,9 @@
 
 import json
 import platform
-from collections.abc import Iterator
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import cache
-from itertools import product
 from typing import Any
 
 from dsbbench.core.budget import Budget
@@ -25,9 +24,11 @@ from dsbbench.harness.measuring.pairing import (
     shortfall,
     track_of,
 )
+from dsbbench.harness.planning.ladder import DEFAULT_RUNGS, Ladder, with_goals
 from dsbbench.harness.planning.suite import MOST_CELLS, Grid, Suite
+from dsbbench.harness.planning.sweep import settings_of, sweep_name
 from dsbbench.harness.planning.tags import tags_of
-from dsbbench.harness.storage.cell import Cell
+from dsbbench.harness.storage.cell import Cell, joined_sweeps
 from dsbbench.harness.storage.provenance import commit, library_versions
 from dsbbench.harness.workers.devices import Hardware
 from dsbbench.harness.workers.parcel import Parcel, open_target
@@ -49,12 +50,16 @@ class Plan:
     """The cells of a run, in order: those to compute, as tasks, and those that are skipped.
 
     Attributes:
+        certain: the cells of grids that are not ladders.
+        ladders: the ladder of each cell that is on one.
         remarks: what the user should know of its models before any cell runs.
     """
 
     cells: dict[str, Cell] = field(default_factory=dict)
     tasks: list[Task] = field(default_factory=list)
     skipped: list[Record] = field(default_factory=list)
+    certain: set[str] = field(default_factory=set)
+    ladders: dict[str, Ladder] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
 
 
@@ -67,7 +72,7 @@ class _Side:
 
 
 def make_plan(suite: Suite, hardware: Hardware) -> Plan:
-    _refuse_huge(sum(_size(grid, len(grid.targets)) for grid in suite.grids))
+    _refuse_huge(sum(_size(grid, len(_expanded(grid.targets))) for grid in suite.grids))
     planner = _Planner(suite, hardware)
     planner.load_named()
     grids = [(grid, planner.places(grid), planner.methods(grid)) for grid in suite.grids]
@@ -76,8 +81,8 @@ def make_plan(suite: Suite, hardware: Hardware) -> Plan:
         first = len(planner.plan.tasks)
         for target, observations in places.items():
             with target.entry.value.computing():
-                for method, budget in product(methods, grid.budgets or [None]):
-                    planner.add(grid, target, observations, method, budget)
+                for method, sweep in methods:
+                    planner.add(grid, target, observations, method, sweep)
         planner.plan.tasks[first:] = [replace(x, grid=number) for x in planner.plan.tasks[first:]]
     if planner.too_small and not planner.any_entrant:
         raise InputError(planner.too_small[0])
@@ -97,7 +102,11 @@ def _kind_of(target: Target) -> str:
 
 
 def _size(grid: Grid, places: int) -> int:
-    return places * len(grid.methods) * max(len(grid.budgets), 1) * len(grid.seeds)
+    return places * len(_expanded(grid.methods)) * max(len(grid.budgets), 1) * len(grid.seeds)
+
+
+def _expanded(names: tuple[Any, ...]) -> list[Any]:
+    return [setting for given in names for setting in settings_of(given)]
 
 
 def _refuse_huge(cells: int) -> None:
@@ -118,6 +127,7 @@ class _Planner:
         self._sides: dict[tuple[bool, Any], _Side] = {}
         self._versions_by_label: dict[tuple[bool, str], str] = {}
         self._slots: dict[tuple[Any, ...], str] = {}
+        self._ladders: dict[tuple[str, str], Ladder] = defaultdict(Ladder)
         self._code_of = cache(lambda *libraries: ImportedCode(modules=libraries).digest)
 
     def load_named(self) -> None:
@@ -126,7 +136,7 @@ class _Planner:
             (given, is_target)
             for grid in self._suite.grids
             for is_target, side in ((True, grid.targets), (False, grid.methods))
-            for given in side
+            for given in _expanded(side)
             if isinstance(given, str)
         ]
         specs = (self._spec(given) for given, _ in dict.fromkeys(named))
@@ -136,7 +146,7 @@ class _Planner:
 
     def places(self, grid: Grid) -> dict[_Side, tuple[int | None, ...]]:
         """Each target of the grid, with the observations at which it runs."""
-        targets = [self._side(given, is_target=True) for given in grid.targets]
+        targets = [self._side(given, is_target=True) for given in _expanded(grid.targets)]
         mixed = any(side.entry.value.observation_numbers != (None,) for side in targets)
         places = {}
         for side in targets:
@@ -151,8 +161,10 @@ class _Planner:
                 )
         return places
 
-    def methods(self, grid: Grid) -> list[_Side]:
-        return [self._side(given, is_target=False) for given in grid.methods]
+    def methods(self, grid: Grid) -> list[tuple[_Side, str]]:
+        """Each method of the grid, with the name of the sweep that it is a setting of."""
+        sides = ((x, self._side(each, False)) for x in grid.methods for each in settings_of(x))
+        return [(side, sweep_name(given, side.entry.label)) for given, side in sides]
 
     def add(
         self,
@@ -160,13 +172,44 @@ class _Planner:
         target: _Side,
         observations: tuple[int | None, ...],
         method: _Side,
-        budget: Budget | None,
+        sweep: str,
     ) -> None:
-        """Plan every observation and seed of one pair at one budget."""
+        """Plan one pair at each of the grid's budgets."""
+        track = track_of(target.entry.value, method.entry.value)
+        budgets = grid.budgets or (DEFAULT_BUDGETS[track],)
+        if grid.ladder:
+            if any(budget.timed for budget in grid.budgets):
+                raise InputError("a ladder's budgets must be counts, such as 1e5, and not times")
+            budgets = grid.budgets or DEFAULT_RUNGS[track]
+            grid = replace(grid, metrics=with_goals(grid.metrics, track))
+        for budget in budgets:
+            for cell in self._add_budget(grid, target, observations, method, budget, sweep):
+                if grid.ladder:
+                    ladder = self._ladders[target.entry.identity, method.entry.identity]
+                    ladder.add(cell, grid.ladder)
+                    self.plan.ladders[cell.id] = ladder
+                else:
+                    self.plan.certain.add(cell.id)
+
+    def _add_budget(
+        self,
+        grid: Grid,
+        target: _Side,
+        observations: tuple[int | None, ...],
+        method: _Side,
+        budget: Budget,
+        sweep: str,
+    ) -> list[Cell]:
+        """Plan every observation and seed, and give the cells that can run, new or not."""
         model, sampler = target.entry.value, method.entry.value
         track = track_of(model, sampler)
-        budget = budget or DEFAULT_BUDGETS[track]
         shared = self._shared_columns(grid, target, method, budget)
+        slot = (shared["target"], shared["method"], budget)
+        if self._slots.setdefault(slot, shared["settings_version"]) != shared["settings_version"]:
+            raise InputError(
+                f"two grids run {slot[1]} on {slot[0]} at one budget with different samples or "
+                "metrics, and their rows could not be told apart; make them two suites"
+            )
         reasons = {}
         for k in observations:
             reasons[k] = obstacle(model, sampler, k)
@@ -188,48 +231,22 @@ class _Planner:
             )
             if remark not in self.plan.remarks and any("coverage_error" in x for x in asked):
                 self.plan.remarks.append(remark)
+        runnable = []
         for seed in grid.seeds:
-            runnable = []
-            for cell in self._new_cells(target, method, observations, seed, shared):
-                if reason := reasons[cell.observation]:
-                    self.plan.skipped.append(cell.ended("skipped", reason))
-                else:
+            new = []
+            for k in observations:
+                made = _cell(target, method, k, seed, shared)
+                cell = self.plan.cells.setdefault(made.id, made)
+                cell.row["sweep"] = joined_sweeps(cell.row.get("sweep"), sweep)
+                if not (reason := reasons[k]):
                     runnable.append(cell)
-            together = sampler.amortised and track == "simulator" and runnable
-            for cells in [tuple(runnable)] if together else [(cell,) for cell in runnable]:
+                    new += [cell] if cell is made else []
+                elif cell is made:
+                    self.plan.skipped.append(cell.ended("skipped", reason))
+            together = sampler.amortised and track == "simulator" and new
+            for cells in [tuple(new)] if together else [(cell,) for cell in new]:
                 self.plan.tasks.append(replace(template, cells=cells, seed=seed))
-
-    def _new_cells(
-        self,
-        target: _Side,
-        method: _Side,
-        observations: tuple[int | None, ...],
-        seed: int,
-        shared: dict[str, Any],
-    ) -> Iterator[Cell]:
-        names = (target.entry.identity, method.entry.identity)
-        budget = (shared["budget"], shared["budget_unit"])
-        versions = [shared[f"{part}_version"] for part in ("target", "method", "settings")]
-        slot = (shared["target"], shared["method"], *budget)
-        if self._slots.setdefault(slot, shared["settings_version"]) != shared["settings_version"]:
-            raise InputError(
-                f"two grids run {slot[1]} on {slot[0]} at one budget with different samples or "
-                "metrics, and their rows could not be told apart; make them two suites"
-            )
-        for observation in observations:
-            reference = target.entry.value.reference(observation)
-            cell_id = digest(names, observation, budget, seed, versions, reference.version)
-            if cell_id not in self.plan.cells:
-                row = shared | {
-                    "cell": cell_id,
-                    "observation": observation,
-                    "seed": seed,
-                    "reference_log_z": reference.log_z,
-                    "reference_log_z_se": None if reference.log_z is None else reference.log_z_se,
-                    "reference_version": reference.version,
-                }
-                self.plan.cells[cell_id] = Cell(cell_id, observation, row)
-                yield self.plan.cells[cell_id]
+        return runnable
 
     def _shared_columns(
         self, grid: Grid, target: _Side, method: _Side, budget: Budget
@@ -297,6 +314,25 @@ class _Planner:
                 "--precision float64 sets it for all."
             )
         return _Side(method, Parcel.of(method))
+
+
+def _cell(
+    target: _Side, method: _Side, observation: int | None, seed: int, shared: dict[str, Any]
+) -> Cell:
+    names = (target.entry.identity, method.entry.identity)
+    budget = (shared["budget"], shared["budget_unit"])
+    versions = [shared[f"{part}_version"] for part in ("target", "method", "settings")]
+    reference = target.entry.value.reference(observation)
+    cell_id = digest(names, observation, budget, seed, versions, reference.version)
+    row = shared | {
+        "cell": cell_id,
+        "observation": observation,
+        "seed": seed,
+        "reference_log_z": reference.log_z,
+        "reference_log_z_se": None if reference.log_z is None else reference.log_z_se,
+        "reference_version": reference.version,
+    }
+    return Cell(cell_id, observation, row)
 
 
 def _as_json(options: dict[str, Any]) -> str:

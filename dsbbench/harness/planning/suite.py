@@ -12,12 +12,13 @@ from typing import Any, Literal
 from dsbbench.core.budget import Budget
 from dsbbench.core.errors import InputError, unknown
 from dsbbench.files.text import read_text
-from dsbbench.metrics.catalogue import METRICS, OPTIONAL_METRICS
+from dsbbench.metrics.catalogue import METRICS, optional_metrics
 
 SUITE_FOLDER = Path(__file__).parents[2] / "suites"
 MOST_CELLS = 1_000_000
 MOST_SAMPLES = 10_000_000
 DEFAULT_SAMPLES = 2000
+DEFAULT_LADDER_SECONDS = 60.0
 MODELS = ("gradient", "no-gradient", "no-likelihood")
 # What text picks up when it is copied from a page, and is hard to see.
 _PASTED = {
@@ -32,6 +33,7 @@ class Grid:
     """Every combination of its lists is a cell.
 
     No budgets means each track's default, and ``metrics=None`` each cell's default metrics.
+    With ``ladder``, the budgets are rungs, and it is the most seconds that a higher one may take.
     With ``models``, it holds only those of its targets that are of that one of ``MODELS``.
     """
 
@@ -43,6 +45,7 @@ class Grid:
     samples: int = DEFAULT_SAMPLES
     metrics: tuple[str, ...] | None = None
     timeout: float | None = None
+    ladder: float | None = None
     heavy: bool = False
     keep_draws: bool = False
     models: str | None = None
@@ -78,6 +81,12 @@ def choose_suite(name: str | Path | None, overrides: Mapping[str, Any], heavy: b
     grids = [grid for grid in suite.grids if heavy or not grid.heavy]
     if not grids:
         raise InputError(f"every grid of {suite.name} is heavy; --heavy runs them")
+    if overrides.get("ladder") is True:
+        seconds = given.pop("ladder")
+        grids = [replace(grid, ladder=grid.ladder or seconds) for grid in grids]
+    elif "budgets" in given:
+        # Budgets that are asked for by name are all run.
+        given.setdefault("ladder", None)
     if "methods" in given:
         # A method that is asked for by name runs wherever it can.
         given["models"] = None
@@ -207,15 +216,21 @@ def _metrics(key: str, value: Any) -> tuple[str, ...]:
     for name in names:
         if name not in METRICS:
             raise unknown("metric", name, METRICS)
-    return tuple(name for name in OPTIONAL_METRICS if name in names)
+    return optional_metrics(names)
 
 
-def _timeout(key: str, value: Any) -> float:
+def _seconds(key: str, value: Any) -> float:
     text = str(value).strip()
     try:
         return Budget.parse(text if text[-1:].isalpha() else text + "s").amount
     except InputError:
-        raise InputError(f"timeout must be a positive number of seconds, not {value!r}") from None
+        raise InputError(f"{key} must be a positive number of seconds, not {value!r}") from None
+
+
+def _ladder(key: str, value: Any) -> float | None:
+    if isinstance(value, bool):
+        return DEFAULT_LADDER_SECONDS if value else None
+    return _seconds(key, value)
 
 
 def _flag(key: str, value: Any) -> bool:
@@ -238,7 +253,8 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "seeds": _seeds,
     "samples": lambda key, value: whole_number(key, value, 1, MOST_SAMPLES),
     "metrics": _metrics,
-    "timeout": _timeout,
+    "timeout": _seconds,
+    "ladder": _ladder,
     "heavy": _flag,
     "keep_draws": _flag,
     "models": _models,

@@ -25,6 +25,11 @@ class Cell:
         return Record(self.row | columns | ending)
 
 
+def joined_sweeps(*columns: str | None) -> str:
+    """The column ``sweep`` of a cell that is in all of these sweeps: one name on each line."""
+    return "\n".join(sorted({name for text in columns for name in (text or "").splitlines()}))
+
+
 def describe(row: dict[str, Any]) -> str:
     """A cell in a few words, for progress lines."""
     observation = f" #{row['observation']}" if row["observation"] else ""

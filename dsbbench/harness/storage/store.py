@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from dsbbench.core.atomic_write import write_atomically
 from dsbbench.core.errors import InputError
 from dsbbench.files.results import TABLES, Tables, write_format
+from dsbbench.harness.storage.cell import Cell, joined_sweeps
 from dsbbench.store import views
 from dsbbench.store.currency import Row, stale_ids, standing
 from dsbbench.store.folder import Folder, Warn
@@ -102,11 +103,19 @@ class Store:
                 self._loose[self._write([record])[0]] = record
                 self._note([record])
 
-    def renew(self, cell_ids: Iterable[str]) -> None:
-        """Make those of these cells that are done, but stale, current again."""
-        current, now = self.current(), self._next_stamp()
-        done = filter(None, (self.done(each) for each in cell_ids if each not in current))
-        self.add(replace(each, asked=now, forced=False, withdrawn=False) for each in done)
+    def renew(self, cells: Iterable[Cell]) -> None:
+        """Make those of these cells that are done current again, and part of any new sweep."""
+        current, now, renewed = self.current(), self._next_stamp(), []
+        for cell in cells:
+            if (record := self.done(cell.id)) is not None:
+                sweep = joined_sweeps(record.row.get("sweep"), cell.row.get("sweep"))
+                joins = sweep != joined_sweeps(record.row.get("sweep"))
+                if joins or cell.id not in current:
+                    row = record.row | {"sweep": sweep}
+                    renewed.append(
+                        replace(record, row=row, asked=now, forced=joins, withdrawn=False)
+                    )
+        self.add(renewed)
 
     def add(self, records: Iterable[Record]) -> None:
         """Store those of these records that it lacks, each in its own place in time."""

@@ -54,13 +54,13 @@ class Cluster:
 
     def run(
         self,
-        tasks: list[Task],
+        queue: TaskQueue,
         hardware: Hardware,
         memory_limit: int | None,
         finish: Callable[[Record], None],
     ) -> None:
         """Pass each cell's record to ``finish``. A lost or unfit worker's tasks go to another."""
-        queue, changed = TaskQueue(tasks), threading.Event()
+        changed = threading.Event()
         sent: dict[Any, tuple[Task, str]] = {}
         last: dict[str, Task] = {}
         losses: Counter[str] = Counter()

@@ -27,6 +27,7 @@ from dsbbench.harness.workers.devices import Seat
 from dsbbench.harness.workers.parcel import Parcel
 from dsbbench.harness.workers.task import Task
 from dsbbench.harness.workers.turns import taking_turns
+from dsbbench.metrics.worth import worth_score
 from dsbbench.registry import Entry
 from dsbbench.store.record import Record
 
@@ -124,6 +125,8 @@ class Executor:
         with jax.default_device(jax.devices("cpu")[0]):
             floors = floors_of(reference, task.samples, wanted)
             metrics = scores_of(draws, reference, wanted) | draws.info | bound | calibration.metrics
+            if floors:
+                metrics |= worth_score(metrics | floors, task.samples, len(reference.draws))
             previews = previews_of(draws, reference) if task.seed == 0 else {}
         remarks += calibration.remarks
         kept = None

@@ -2,7 +2,6 @@
 
 import tempfile
 import threading
-import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -18,17 +17,17 @@ from dsbbench.store.record import Record
 
 
 def run_locally(
-    tasks: list[Task],
+    queue: TaskQueue,
     seats: list[Seat],
     memory_limit: int | None,
     store: Store,
     finish: Callable[[Record], None],
 ) -> None:
     """Pass each cell's record to ``finish``, from any thread, as the cell ends."""
-    queue, stopping = TaskQueue(tasks), threading.Event()
+    stopping = threading.Event()
     limit = memory_limit or default_memory_limit(len(seats))
     locks = tempfile.TemporaryDirectory(prefix="dsbbench-")
-    supervisors = [Supervisor(x, limit) for x in _with_turns(seats[: len(tasks)], locks.name)]
+    supervisors = [Supervisor(x, limit) for x in _with_turns(seats[: queue.outlook()], locks.name)]
 
     def run_unless_claimed(supervisor: Supervisor, task: Task) -> bool:
         with store.claim(task.cells[0].id) as ours:
@@ -44,13 +43,16 @@ def run_locally(
             return True
 
     def work(supervisor: Supervisor) -> None:
-        task, claimed_elsewhere = None, []
-        while task := queue.take(task):
-            if not run_unless_claimed(supervisor, task):
-                claimed_elsewhere.append(task)
-        for task in claimed_elsewhere:
-            while not stopping.is_set() and not run_unless_claimed(supervisor, task):
-                time.sleep(0.2)
+        last, claimed_elsewhere = None, list[Task]()
+        while not stopping.is_set() and (queue.outlook() or claimed_elsewhere):
+            if task := queue.take(last):
+                last = task
+                if not run_unless_claimed(supervisor, task):
+                    claimed_elsewhere.append(task)
+            elif claimed_elsewhere and run_unless_claimed(supervisor, claimed_elsewhere[0]):
+                del claimed_elsewhere[0]
+            else:
+                stopping.wait(0.1)
         supervisor.close(patience=2)
 
     with locks, ThreadPoolExecutor(max(len(supervisors), 1)) as threads:
@@ -63,7 +65,6 @@ def run_locally(
                     job.result()
         finally:
             stopping.set()
-            queue.clear()
             for supervisor in supervisors:
                 supervisor.close()
 

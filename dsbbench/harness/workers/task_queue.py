@@ -2,6 +2,7 @@
 
 import threading
 from collections import deque
+from collections.abc import Iterable
 
 from dsbbench.harness.workers.task import Task
 
@@ -13,18 +14,25 @@ class TaskQueue:
     """Starts a suite's grids in their order, and within one keeps a worker to what it knows.
 
     A pair's tasks share their programs. A target's share its floors, and the programs of its fit.
+    The ``held`` tasks wait until one of their cells is released or dropped.
     """
 
-    def __init__(self, tasks: list[Task]) -> None:
-        self._lock = threading.Lock()
+    def __init__(self, tasks: list[Task], held: Iterable[Task] = ()) -> None:
+        self._lock = threading.RLock()
         self._started: dict[_Pair, deque[Task]] = {}
         self._fresh: dict[_Pair, deque[Task]] = {}
         for task in tasks:
             self._fresh.setdefault(_pair(task), deque()).append(task)
+        self._held = {cell.id: task for task in held for cell in task.cells}
 
     def __len__(self) -> int:
         with self._lock:
             return sum(map(len, (*self._started.values(), *self._fresh.values())))
+
+    def outlook(self) -> int:
+        """At least the number of tasks that may yet be taken, and 0 if there are none."""
+        with self._lock:
+            return len(self) + len(self._held)
 
     def take(self, last: Task | None) -> Task | None:
         with self._lock:
@@ -37,14 +45,25 @@ class TaskQueue:
             longest = max(self._started.values(), key=len, default=None)
             return longest.pop() if longest else None
 
+    def release(self, cell_ids: Iterable[str]) -> None:
+        with self._lock:
+            for task in self.drop(cell_ids):
+                pairs = self._started if _pair(task) in self._started else self._fresh
+                pairs.setdefault(_pair(task), deque()).append(task)
+
+    def drop(self, cell_ids: Iterable[str]) -> list[Task]:
+        """Forget the held tasks of these cells, and return them."""
+        tasks = []
+        with self._lock:
+            for task in filter(None, map(self._held.get, cell_ids)):
+                tasks.append(task)
+                for cell in task.cells:
+                    del self._held[cell.id]
+        return tasks
+
     def put_back(self, task: Task) -> None:
         with self._lock:
             self._started[_pair(task)].append(task)
-
-    def clear(self) -> None:
-        with self._lock:
-            self._fresh.clear()
-            self._started.clear()
 
     def _next_pair(self, last: Task | None) -> _Pair:
         """In the first grid with any left: the worker's own pair, its target, or a new target."""

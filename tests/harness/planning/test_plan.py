@@ -51,6 +51,7 @@ def test_a_suite_reads_the_same_however_it_was_saved(tmp_path, encoding):
         (SUITE + "seeds = 0", "seeds must be a whole number"),
         (SUITE + "budgets = []", "budgets is empty"),
         (SUITE + 'metrics = ["mdd"]', "did you mean 'mmd'"),
+        (SUITE + 'ladder = "long"', "ladder must be a positive number of seconds"),
         ("grid = 3", r"\[\[grid\]\]"),
     ],
 )
@@ -76,6 +77,31 @@ def test_flags_select_from_a_suite_or_join_it():
     assert {grid.methods for grid in joined.grids} == {("prior",)}
 
 
+def test_budgets_that_are_named_all_run_unless_a_ladder_is_named_too():
+    def seconds(**flags):
+        return choose_suite("quick", flags, False).grids[0].ladder
+
+    assert seconds() == seconds(budgets=[1e4], ladder=True) == 120
+    assert (seconds(budgets=[1e4]), seconds(ladder=False), seconds(ladder="5min")) == (
+        None,
+        None,
+        300,
+    )
+
+
+def test_lists_of_values_make_a_method_or_a_target_of_each_setting():
+    name = "smc:particles={},precondition=none,move={}"
+    swept = name.format([100, 200], ["hmc", "random-walk"])
+    methods = [swept, "smc", "smc:move=[hmc]"]
+    rows = [x.row for x in plan(targets="gaussian:dim=[2,3]", methods=methods).cells.values()]
+    assert [row["dim"] for row in rows] == [2] * 5 + [3] * 5
+    assert {row["method"]: row["sweep"] for row in rows} == {"smc": "smc:move=*"} | {
+        name.format(n, move): name.format("*", "*")
+        for n in (100, 200)
+        for move in ("hmc", "random-walk")
+    }
+
+
 def test_a_pair_that_cannot_run_is_skipped_with_its_reason():
     made = plan(targets=["funnel"], methods=[f"{PLUGIN}::Nearest", Importance], budgets=[10, 1e4])
     reasons = sorted(record.row["message"] for record in made.skipped)
@@ -88,6 +114,9 @@ def test_a_pair_that_cannot_run_is_skipped_with_its_reason():
     ("grid", "complaint"),
     [
         ({"budgets": [10]}, "at least 2,000 evaluations"),
+        ({"budgets": ["1s"], "ladder": True}, "must be counts"),
+        ({"methods": ["smc:particles=[100,]"]}, "empty value"),
+        ({"methods": ["smc:particles=[100,x]"]}, "particles must be a whole number, not 'x'"),
         ({"observations": [2]}, "funnel has no observations"),
         ({"targets": ["two-moons"], "observations": [11]}, "observations 1 to 10"),
         ({"seeds": 10**6, "budgets": [1e4, 1e5]}, "at most 1,000,000"),

@@ -38,7 +38,7 @@ def stored(folder, *records, warn=pytest.fail, force=False):
     """What a run of these cells does."""
     store = Store(folder, warn, force)
     store.create()
-    store.renew(each.id for each in records)
+    store.renew(Cell(each.id, None, each.row) for each in records)
     for each in records:
         store.save(each)
     store.write_tables()
@@ -225,7 +225,7 @@ def test_no_sequence_of_commands_and_kills_loses_a_cell(
         store.create()
         kind = {"target": rng.choice("tu"), "method_version": rng.choice("12")}
         cells = [record(each, mmd=rng.random(), **kind) for each in rng.sample(range(9), 3)]
-        store.renew(each.id for each in cells)
+        store.renew(Cell(each.id, None, each.row) for each in cells)
         for each in (x for x in cells if not store.done(x.id)):
             possible.add((each.id, each.metrics["mmd"]))
             store.save(each)
@@ -256,3 +256,12 @@ def test_no_sequence_of_commands_and_kills_loses_a_cell(
             assert finished[folder] <= set(values["cell"])
             assert set(zip(values["cell"], values["value"], strict=True)) <= possible
     assert all(finished.values())
+
+
+def test_a_finished_cell_joins_a_later_sweep_and_keeps_its_result(tmp_path):
+    first = record()
+    stored(tmp_path, first)
+    for sweep in ("m:a=*", "m:b=*", ""):
+        tables = stored(tmp_path, replace(record(mmd=9), row=first.row | {"sweep": sweep}))
+    assert list(tables.cells["sweep"]) == ["m:a=*\nm:b=*"]
+    assert list(tables.results["value"]) == [0.1]

@@ -126,6 +126,15 @@ def test_a_run_waits_for_workers_outlives_them_all_and_sets_aside_an_unfit_one(s
 
 
 @pytest.mark.slow
+def test_a_ladder_climbs_on_a_cluster(site):
+    site.add_worker()
+    grid = GRID | {"methods": f"{PLUGIN}::Thrifty:price=100", "samples": 400, "ladder": 1000}
+    address = site.scheduler.scheduler_address
+    table = dsbbench.run(**grid, budgets=[400, 4e4, 4e5], scheduler=address)
+    assert list(table.groupby("budget")["status"].agg(set)) == [{"ok"}, {"ok"}, {"skipped"}]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["auto", "cpu"])
 def test_an_adaptive_cluster_grows_from_nothing_and_shrinks_again(site, device):
     site.scheduler.adapt(minimum=0, maximum=2, interval="200ms")
