@@ -54,23 +54,30 @@ def flow(velocity: Field, x: Array, times: Array, integrator: Integrator = "heun
 
 
 def flow_with_divergence(
-    velocity: Field, x: Array, times: Array, key: Array, integrator: Integrator = "heun"
+    velocity: Field,
+    x: Array,
+    times: Array,
+    key: Array,
+    integrator: Integrator = "heun",
+    probes: int | None = None,
 ) -> tuple[Array, Array]:
     """The end of the flow, and ∫ div velocity dt along each row's path, from first time to last.
 
-    The log density at the start is that at the end plus the integral. Above
-    ``EXACT_DIVERGENCE_DIM`` the integral is Hutchinson's estimate: unbiased, though its
+    The log density at the start is that at the end plus the integral. Given a count of ``probes``,
+    or above ``EXACT_DIVERGENCE_DIM``, the integral is Hutchinson's estimate: unbiased, though its
     exponential is not. Only then is ``key`` used.
     """
     rows, dim = x.shape
-    if dim <= EXACT_DIVERGENCE_DIM:
-        probes = jnp.broadcast_to(jnp.eye(dim, dtype=x.dtype)[:, None], (dim, rows, dim))
+    if probes is None and dim <= EXACT_DIVERGENCE_DIM:
+        axes = jnp.broadcast_to(jnp.eye(dim, dtype=x.dtype)[:, None], (dim, rows, dim))
     else:
-        probes = jax.random.rademacher(key, (PROBES, rows, dim), x.dtype) / PROBES**0.5
+        count = probes or PROBES
+        axes = jax.random.rademacher(key, (count, rows, dim), x.dtype) / count**0.5
 
+    @jax.checkpoint
     def with_divergence(t: Array, state: Array) -> Array:
         value, tangent = jax.linearize(lambda x: velocity(t, x), state[:, :dim])
-        divergence = jnp.sum(probes * jax.vmap(tangent)(probes), axis=(0, 2))
+        divergence = jnp.sum(axes * jax.vmap(tangent)(axes), axis=(0, 2))
         return jnp.column_stack([value, divergence])
 
     end = flow(with_divergence, jnp.pad(x, ((0, 0), (0, 1))), times, integrator)
@@ -78,10 +85,15 @@ def flow_with_divergence(
 
 
 def log_density(
-    velocity: Field, x: Array, times: Array, key: Array, integrator: Integrator = "heun"
+    velocity: Field,
+    x: Array,
+    times: Array,
+    key: Array,
+    integrator: Integrator = "heun",
+    probes: int | None = None,
 ) -> Array:
     """log p_0 of each row, where the flow carries p_0 to N(0, I) over the rising ``times``."""
-    end, divergence = flow_with_divergence(velocity, x, times, key, integrator)
+    end, divergence = flow_with_divergence(velocity, x, times, key, integrator, probes)
     return sde.log_normal(end) + divergence
 
 

@@ -77,6 +77,14 @@ class Mixture(NamedTuple):
         fields = zip(*gaussians, *gaussians[:1] * spare, strict=True)
         return cls(_in_precision(padded)[0], Gaussian(*map(np.stack, fields)))
 
+    @classmethod
+    def restored(cls, stored: tuple[Any, Any]) -> "Mixture":
+        return cls(stored[0], Gaussian(*stored[1]))
+
+    def stored(self) -> tuple[Any, Any]:
+        """As plain tuples, which can be saved without pickle."""
+        return self.log_weights, tuple(self.parts)
+
     @property
     def size(self) -> int:
         """The number of components that have weight. Not for use under ``jit``."""
@@ -127,6 +135,13 @@ class Mixture(NamedTuple):
         if scale.ndim == 2:
             return lambda z: mean + scale * z
         return lambda z: mean + jnp.sum(scale * z[:, None], axis=2)
+
+    def whitened(self, x: Array, key: Array) -> tuple[Array, Array]:
+        """A component for each row, by its share of the density, and the row in its coordinates."""
+        z = jax.vmap(lambda part: part.to_whitened(x), out_axes=1)(self.parts)
+        shares = self.log_weights - self.parts.log_det - jnp.sum(z**2, axis=2) / 2
+        index = jax.random.categorical(key, shares)
+        return jax.nn.one_hot(index, z.shape[1]), z[jnp.arange(len(x)), index]
 
     def sample(self, key: Array, n: int) -> Array:
         choice_key, noise_key = jax.random.split(key)

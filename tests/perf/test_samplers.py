@@ -11,8 +11,10 @@ from gaussian_models import new_run
 
 import dsbbench
 from dsbbench.diffusion import training
-from dsbbench.diffusion.density import controlled_paths
-from dsbbench.diffusion.density.ddgs import DDGS
+from dsbbench.diffusion.density import ddgs
+from dsbbench.diffusion.density.methods import DDGS
+from dsbbench.diffusion.density.start import fitted_start
+from dsbbench.diffusion.sde import Chain
 
 STEPS, BATCH, WIDTH, DIM = 64, 256, 64, 10
 UPDATES = 500
@@ -20,17 +22,11 @@ UPDATES = 500
 
 @pytest.fixture(scope="module")
 def ddgs_steps():
-    plain = {"precondition": "none", "score": False, "learn_noise": False}
-    method = DDGS(steps=STEPS, batch=BATCH, width=WIDTH, **plain)
-    plan = method.plan(dsbbench.get_target("funnel").problem("density"), new_run(10**6))
-    progress, key = training.start(plan.backward), jax.random.key(0)
-    arguments = (
-        controlled_paths.reverse_kl,
-        progress,
-        (plan.model, None),
-        key,
-        training.Schedule(UPDATES),
-    )
+    problem, key = dsbbench.get_target("funnel").problem("density"), jax.random.key(0)
+    start = fitted_start(DDGS(precondition="none"), problem, new_run(10**6), 1)
+    model = start.model(Chain.stationary(6, STEPS), "silu", BATCH)
+    progress = training.start(model.new_control(key, WIDTH, learn_noise=False))
+    arguments = ddgs.loss, progress, model, key, training.Schedule(UPDATES)
     return lambda count=1: jax.block_until_ready(training.advance(*arguments, count))
 
 

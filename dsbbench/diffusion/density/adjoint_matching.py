@@ -16,9 +16,9 @@ from jax import Array
 from dsbbench.core.compilation import compiled
 from dsbbench.core.randomness import fast_key, normal
 from dsbbench.diffusion import sde
-from dsbbench.diffusion.density import controlled_paths
-from dsbbench.diffusion.density.controlled_paths import Model
+from dsbbench.diffusion.density import dsb_gs
 from dsbbench.diffusion.density.controls import control, moments
+from dsbbench.diffusion.density.model import Model
 from dsbbench.diffusion.networks import Activation, Params, as_float
 
 _ROWS_AN_UPDATE = 256
@@ -97,12 +97,8 @@ class Regression(NamedTuple):
 @compiled
 def draw_ends(model: Model, backward: Params, forward: Params, key: Array) -> Ends:
     """One batch, for one gradient a path."""
-    paths = controlled_paths.simulate(
-        model, backward, fast_key(key), training=False, forward=forward
-    )
-    values, pull_back = jax.vjp(
-        lambda z: controlled_paths.log_phi(model, paths.chosen, z), paths.end
-    )
+    paths = dsb_gs.simulate(model, backward, forward, fast_key(key))
+    values, pull_back = jax.vjp(lambda z: model.log_phi(paths.chosen, z), paths.end)
     (slope,) = pull_back(jnp.ones_like(values))
     return Ends(paths.chosen, paths.states[0], paths.end, values, slope, values - paths.cost)
 

@@ -16,18 +16,19 @@ Departures, with the options that undo them:
 """
 
 import math
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from typing import Annotated
 
 import jax
 import numpy as np
+from jax import Array
 
 from dsbbench.core.batching import spans
-from dsbbench.core.method import Method, Run
+from dsbbench.core.method import Method, Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
-from dsbbench.diffusion import training
-from dsbbench.diffusion.density import controlled_paths, controls, defaults
+from dsbbench.diffusion import sde, training
+from dsbbench.diffusion.density import correction, dsb_gs, reverse_paths
 from dsbbench.diffusion.density.adjoint_matching import (
     Ends,
     Goals,
@@ -39,11 +40,9 @@ from dsbbench.diffusion.density.adjoint_matching import (
     slope_at_origin,
     stiffness,
 )
-from dsbbench.diffusion.density.controlled_paths import Model
-from dsbbench.diffusion.density.defaults import DRAW_BATCH, PILOT_DRAWS, whole_batches
-from dsbbench.diffusion.density.evidence import checked_paths
-from dsbbench.diffusion.density.path_sampler import PathSampler, State
-from dsbbench.diffusion.density.training_plan import Plan
+from dsbbench.diffusion.density.model import DRAW_BATCH, Model, State, negative_elbo, whole_batches
+from dsbbench.diffusion.density.options import PathOptions
+from dsbbench.diffusion.density.start import PILOT_DRAWS, Start, fitted_start
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.training import Progress, Schedule
 
@@ -54,7 +53,25 @@ _FORWARD_WIDTH, _FORWARD_SHARE = 32, 0.25
 _AVERAGING = 0.02
 
 
-class ASBS(PathSampler):
+@dataclass(frozen=True)
+class Settings:
+    """Every choice that was made for one target and budget. Paths and updates are a round's."""
+
+    components: int
+    close: bool
+    horizon: float
+    steps: int
+    width: int
+    control_variates: bool
+    damping: float
+    learning_rate: float
+    rounds: int
+    paths: int
+    updates: int
+    extra_paths: int
+
+
+class ASBS(PathOptions):
     """A Schrödinger bridge learned by regression, for one gradient a path, with an unbiased Z.
 
     It is the adjoint Schrödinger bridge sampler of Liu et al. (2025). Their plain regressions are
@@ -86,144 +103,123 @@ class ASBS(PathSampler):
     ] = True
 
     def minimum_budget(self, problem: DensityProblem, samples: int) -> int:
-        return PILOT_DRAWS + whole_batches(samples) + self._fewest_training_paths
+        return PILOT_DRAWS + whole_batches(samples) + (self.rounds or 1) * _BATCH
 
     def scaled(self, work: int) -> tuple[Method, int]:
         # Left to their rules, these would grow only as the root of the work.
         return replace(self, paths=self.paths or work, updates=self.updates or 1 + work // 64), work
 
     def fit(self, problem: DensityProblem, run: Run) -> State:
-        plan, rounds = self.plan(problem, run)
-        model, activation = plan.model, self.activation
-        lengths = controlled_paths.step_lengths(plan.horizon, len(model.chain.clock))
-        to_target = Steps.of(model.chain.clock, lengths)
-        to_noise = to_target.turned()
-        updates = math.ceil((self.updates or _updates(rounds * plan.paths, plan.close)) / rounds)
-        damping = as_float(self._damping(plan.close))
-
-        def regress(now: Progress, steps: Steps, goals: Goals, updates: int) -> Progress:
-            data = Regression(steps, goals, now.averaged, damping, activation)
-            schedule = Schedule(rounds * updates, plan.learning_rate, averaging=_AVERAGING)
-            return training.advance(misfit, now, data, run.next_key(), schedule, updates)
-
-        backward = training.start(plan.backward)
-        forward = training.start(self._new_control(run, model, _FORWARD_WIDTH))
-        widest = min(self.widest(_BATCH, model.path_numbers), plan.paths // _BATCH)
-        for _ in range(rounds):
-            ends = _new_ends(plan, run, backward.averaged, forward.averaged, widest)
-            chosen, first, last = ends[:3]
-            of_corrector, of_drift = self._stiffnesses(ends)
-
-            # ψ₀ φ₀ is constant, since the paths start from the stationary law.
-            slope = -slope_at_origin(backward.averaged, to_target, chosen, first, activation)
-            goals = Goals(chosen, last, first, slope, of_corrector)
-            forward = regress(forward, to_noise, goals, math.ceil(_FORWARD_SHARE * updates))
-
-            corrector = slope_at_origin(forward.averaged, to_noise, chosen, last, activation)
-            goals = Goals(chosen, first, last, clipped_slopes(ends) - corrector, of_drift)
-            backward = regress(backward, to_target, goals, updates)
-
-        elbo = -controlled_paths.negative_elbo(ends.log_weights)
-        run.record(round=rounds, elbo=elbo, **plan.summary())
-        return self.finish(
-            plan, run, backward=training.finish(backward)[0], forward=training.finish(forward)[0]
+        start = fitted_start(self, problem, run, self.sigma)
+        chosen = settled(self, start, run)
+        run.record(settings=asdict(chosen))
+        chain = sde.Chain.stationary(chosen.horizon, chosen.steps)
+        model = start.model(chain, self.activation, _BATCH)
+        backward, forward = (
+            model.new_control(run.next_key(), width, learn_noise=self.learn_noise)
+            for width in (chosen.width, _FORWARD_WIDTH)
         )
+        run.charge(chosen.rounds * chosen.paths)
+        widest = self.widest(_BATCH, model.path_numbers)
+        backward, forward, elbo = train(model, backward, forward, run.next_key, chosen, widest)
+        run.record(round=chosen.rounds, elbo=elbo)
+        state = model.stored(chosen.horizon, chosen.extra_paths)
+        state |= {"backward": backward, "forward": forward}
+        return correction.with_components_weighed(self, self.draw, problem, run, state)
 
-    def plan(self, problem: DensityProblem, run: Run) -> tuple[Plan, int]:
-        """Fit the reference, and settle the options and the rounds for the rest of the budget."""
-        reference, covers, pilot = self.fit_reference(problem, run)
-        close = defaults.is_close(pilot, problem.dim)
-        horizon = self.horizon or _horizon(close)
-        chain = controlled_paths.stationary_chain(horizon, self.steps or _steps(close))
-        model = Model(problem, reference, reference.log_weights, chain, self.activation, _BATCH)
-        backward = self._new_control(run, model, self.width or _width(close))
+    def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
+        return dsb_gs.draw(model, state["backward"], state["forward"], key)
 
-        draws, fewest = whole_batches(run.samples), self._fewest_training_paths
-        spare = run.remaining - draws
-        paths = min(spare, max(self.paths or _most_paths(run.budget, close), fewest))
-        if paths < spare:
-            run.note("the paths are capped to bound the time: part of the budget is not spent")
-        z_share = _z_share(close) if self.z_share is None else self.z_share
-        batches = max(int((1 - z_share) * paths), fewest) // _BATCH
-        rounds = self.rounds or min(_rounds(covers), batches)
-        each = batches // rounds
-        extra = max(paths - rounds * each * _BATCH, 0) if z_share else 0
-        extra -= extra % DRAW_BATCH
-        rate = self.learning_rate or _learning_rate(close)
-        loss = "adjoint-matching"
-        return Plan(model, backward, close, loss, horizon, rate, 1, each * _BATCH, extra), rounds
+    def sample(self, problem: DensityProblem, run: Run, state: State) -> Result:
+        return correction.answer_of_paths(self, self.draw, problem, run, state)
 
-    def _new_control(self, run: Run, model: Model, width: int) -> Params:
-        components, dim = model.reference.parts.mean.shape
-        return controls.init_control(
-            run.next_key(), dim, components, width, score=False, learn_noise=self.learn_noise
-        )
+    def reverse_log_weights(
+        self, problem: DensityProblem, state: State, points: np.ndarray, key: Array
+    ) -> np.ndarray:
+        return reverse_paths.log_weights(problem, state, self.activation, points, key)
 
-    def _damping(self, close: bool) -> float:
-        """It averages the rounds' noise. From afar, control variates already shorten each step."""
-        if self.damping is not None:
-            return self.damping
-        return 0.0 if self.control_variates and not close else 1.0
 
-    def _stiffnesses(self, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
-        """For the corrector and for the drift. Noise has made the first one's potential smooth."""
+def train(
+    model: Model, u: Params, v: Params, next_key: dsb_gs.Keys, chosen: Settings, widest: int
+) -> tuple[Params, Params, Array]:
+    """The backward and forward drifts, from ``u`` and ``v``, and the last round's ELBO."""
+    to_target = Steps.of(model.chain.clock, sde.step_lengths(chosen.horizon, chosen.steps))
+    to_noise, activation = to_target.turned(), model.activation
+
+    def regress(now: Progress, steps: Steps, goals: Goals, updates: int) -> Progress:
+        data = Regression(steps, goals, now.averaged, as_float(chosen.damping), activation)
+        schedule = Schedule(chosen.rounds * updates, chosen.learning_rate, averaging=_AVERAGING)
+        return training.advance(misfit, now, data, next_key(), schedule, updates)
+
+    backward, forward = training.start(u), training.start(v)
+    for _ in range(chosen.rounds):
+        ends = _new_ends(model, backward.averaged, forward.averaged, next_key, chosen.paths, widest)
+        components, first, last = ends[:3]
         measured = stiffness(ends)
+        # Noise has made the corrector's potential smooth.
         none = np.zeros_like(measured)
-        return (none, measured) if self.control_variates else (none + np.inf, none)
+        of_corrector, of_drift = (
+            (none, measured) if chosen.control_variates else (none + np.inf, none)
+        )
 
-    @property
-    def _fewest_training_paths(self) -> int:
-        return (self.rounds or 1) * _BATCH
+        # ψ₀ φ₀ is constant, since the paths start from the stationary law.
+        slope = -slope_at_origin(backward.averaged, to_target, components, first, activation)
+        goals = Goals(components, last, first, slope, of_corrector)
+        forward = regress(forward, to_noise, goals, math.ceil(_FORWARD_SHARE * chosen.updates))
+
+        corrector = slope_at_origin(forward.averaged, to_noise, components, last, activation)
+        goals = Goals(components, first, last, clipped_slopes(ends) - corrector, of_drift)
+        backward = regress(backward, to_target, goals, chosen.updates)
+    elbo = -negative_elbo(ends.log_weights)
+    return training.finish(backward)[0], training.finish(forward)[0], elbo
 
 
-def _new_ends(plan: Plan, run: Run, backward: Params, forward: Params, widest: int) -> Ends:
-    run.charge(plan.paths)
+def _new_ends(
+    model: Model, backward: Params, forward: Params, next_key: dsb_gs.Keys, paths: int, widest: int
+) -> Ends:
     batches = [
-        draw_ends(replace(plan.model, batch=span * _BATCH), backward, forward, run.next_key())
-        for span in spans(plan.paths // _BATCH, widest)
+        draw_ends(replace(model, batch=span * _BATCH), backward, forward, next_key())
+        for span in spans(paths // _BATCH, min(widest, paths // _BATCH))
     ]
     ends = Ends(*map(np.concatenate, zip(*jax.device_get(batches), strict=True)))
-    checked_paths(ends.last, ends.log_weights)
+    correction.checked_paths(ends.last, ends.log_weights)
     # Repeating rows up to a power of two keeps down the shapes that are compiled.
-    rows = np.arange(2 ** math.ceil(math.log2(plan.paths))) % plan.paths
+    rows = np.arange(2 ** math.ceil(math.log2(paths))) % paths
     return Ends(*(each[rows] for each in ends))
 
 
-def _horizon(close: bool) -> float:
-    """A bridge needs no long horizon, and a short one makes short steps."""
-    return 1.0 if close else 2.0
-
-
-def _steps(close: bool) -> int:
-    """Near the fit the drift is gentle, and short paths let the whole budget be spent in time."""
-    return 4 if close else 32
-
-
-def _width(close: bool) -> int:
-    """From afar the network must learn the target's whole score, which it is never handed."""
-    return 64 if close else 128
-
-
-def _most_paths(budget: int, close: bool) -> int:
-    """A path is one evaluation but many steps, so the budget alone would not bound the time."""
-    return int((600 if close else 120) * math.sqrt(budget))
-
-
-def _z_share(close: bool) -> float:
-    """Each path serves many updates, so training runs short of time before it does of paths."""
-    return 0.9 if close else 0.6
-
-
-def _rounds(covers: bool) -> int:
-    """The regressions cannot see the weights of modes in one component, which drift each round."""
-    return 16 if covers else 32
-
-
-def _updates(paths: int, close: bool) -> float:
-    """Near the fit there is little to learn, and more passes over the paths would learn noise."""
-    return min(paths / (20 if close else 2), 18 * math.sqrt(paths))
-
-
-def _learning_rate(close: bool) -> float:
-    """Near the answer a large step learns mostly noise."""
-    return 5e-3 if close else 1e-2
+def settled(options: ASBS, start: Start, run: Run) -> Settings:
+    """What ``auto`` means, for the rest of the budget."""
+    close, fewest = start.close, (options.rounds or 1) * _BATCH
+    spare = run.remaining - whole_batches(run.samples)
+    # A path is one evaluation but many steps, so the budget alone would not bound the time.
+    most = options.paths or int((600 if close else 120) * math.sqrt(run.budget))
+    paths = min(spare, max(most, fewest))
+    if paths < spare:
+        run.note("the paths are capped to bound the time: part of the budget is not spent")
+    # Each path serves many updates, so training runs short of time before it does of paths.
+    z_share = (0.9 if close else 0.6) if options.z_share is None else options.z_share
+    batches = max(int((1 - z_share) * paths), fewest) // _BATCH
+    # The regressions cannot see the weights of modes in one component, which drift each round.
+    rounds = options.rounds or min(16 if start.covers else 32, batches)
+    trained = batches // rounds * rounds * _BATCH
+    # Near the fit there is little to learn, and more passes over the paths would learn noise.
+    updates = options.updates or min(trained / (20 if close else 2), 18 * math.sqrt(trained))
+    # Damping averages the rounds' noise. From afar, control variates already shorten each step.
+    damping = 0.0 if options.control_variates and not close else 1.0
+    return Settings(
+        components=start.mixture.size,
+        close=close,
+        # A bridge needs no long horizon, and near the fit its drift is gentle.
+        horizon=options.horizon or (1.0 if close else 2.0),
+        steps=options.steps or (4 if close else 32),
+        # From afar the network must learn the target's whole score, which it is never handed.
+        width=options.width or (64 if close else 128),
+        control_variates=options.control_variates,
+        damping=damping if options.damping is None else options.damping,
+        learning_rate=options.learning_rate or (5e-3 if close else 1e-2),
+        rounds=rounds,
+        paths=trained // rounds,
+        updates=math.ceil(updates / rounds),
+        extra_paths=max(paths - trained, 0) // DRAW_BATCH * DRAW_BATCH if z_share else 0,
+    )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dsbbench.diffusion import networks
+from dsbbench.diffusion import flow, networks
 from dsbbench.diffusion.networks import TIME_FEATURES, Activation, Params, as_float
 
 _time_features = jax.jit(networks.time_features)
@@ -69,3 +69,15 @@ def control(
         return value if score is None else value + now.score_gain * score
 
     return u
+
+
+def velocity(
+    chosen: Array, activation: Activation, horizon: Array, *controls: Params
+) -> flow.Field:
+    """Of the probability flow of a backward control and, unless it is zero, a forward one."""
+
+    def drift(params: Params) -> flow.Field:
+        u = control(params, chosen, activation)
+        return lambda t, z: u(moments(params, jnp.sqrt(t / horizon)), z, None) - z / 2
+
+    return flow.probability_flow(*map(drift, controls))

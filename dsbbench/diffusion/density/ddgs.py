@@ -1,80 +1,61 @@
-"""Denoising diffusion for general sampling (Heng et al., Algorithm 3; Vargas et al. 2023)."""
+"""Algorithm 3 of Heng et al.: denoising diffusion for general sampling (Vargas et al. 2023).
 
-from typing import Annotated, Literal
+    while not converged:
+        sample paths of dZ = −Z/2 dt + u(t, Z) dt + dW, from N(0, I)        ``step``, ``simulate``
+        approximate the loss E[½ ∫ ‖u‖² dt − log Φ(Z_T)]                    ``loss``
+        update u by Adam                                                    ``train``
+    sample a path, and return Z_T                                           ``draw``
 
-import jax
-import numpy as np
+Departures: the part −Z/2 dt + dW of a step is exact, and the noise may have a learned scale. On a
+Brownian chain from a point, the same code is the path integral sampler (end of section 6).
+"""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
 from jax import Array
 
-from dsbbench.core.errors import InputError
-from dsbbench.core.method import Run
-from dsbbench.core.options import Option
-from dsbbench.core.problem import DensityProblem
-from dsbbench.diffusion.density import controlled_paths, probability_flow
-from dsbbench.diffusion.density.controlled_paths import Chain, Model
-from dsbbench.diffusion.density.density_sampler import DensitySampler
-from dsbbench.diffusion.density.evidence import heights
-from dsbbench.diffusion.density.path_sampler import State
-from dsbbench.diffusion.flow import Integrator
-from dsbbench.diffusion.networks import as_float
+from dsbbench.core.compilation import compiled
+from dsbbench.core.randomness import fast_key
+from dsbbench.diffusion import training
+from dsbbench.diffusion.density.model import Kernel, Model, Paths, Step, mean_loss
+from dsbbench.diffusion.networks import Params
+from dsbbench.diffusion.training import Schedule
 
 
-class DDGS(DensitySampler):
-    """A diffusion from noise to the target, trained by reverse KL, with an unbiased estimate of Z.
+def step(z: Array, now: Step, u: Kernel, *, exact: bool) -> tuple[Array, Array]:
+    """z′ = a z + σ² u(z) + σ ε, and its log density over that of the step without control.
 
-    By default it starts from a variational fit, learns its noise scale and feeds the target's score
-    to the drift. ``precondition=none,learn_noise=false`` is the paper's algorithm.
+    That cost is ½ σ² u², a term for the noise's scale, and ∫ u dW. The last has mean zero, so only
+    an ``exact`` cost includes it.
     """
+    sd = jnp.sqrt(now.variance)
+    drift, kick = u.drift(z), jnp.exp(u.log_noise) * now.noise
+    after = now.decay * z + sd * (sd * drift + kick)
+    cost = (now.variance * drift**2 + kick**2 - now.noise**2) / 2 - u.log_noise
+    return after, cost + sd * drift * kick if exact else cost
 
-    dynamics: Annotated[
-        Literal["sde", "ode"], Option("Draw by the diffusion, or by its probability flow.")
-    ] = "sde"
-    integrator: Annotated[
-        Integrator | None, Option("The steps' scheme; auto is exponential, or heun for the flow.")
-    ] = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.integrator == "heun" and not self.uses_flow:
-            raise InputError("integrator=heun needs dynamics=ode: its steps have no density")
+def simulate(
+    model: Model, u: Params, key: Array, *, exact: bool = True, exploration: Any = None
+) -> Paths:
+    return model.walk(partial(step, exact=exact), (u,), key, exploration)
 
-    @property
-    def uses_flow(self) -> bool:
-        return self.dynamics == "ode"
 
-    def chain(self, horizon: float, steps: int) -> Chain:
-        return controlled_paths.stationary_chain(
-            horizon, steps, self.integrator == "euler" and not self.uses_flow
-        )
+def loss(u: Params, model: Model, key: Array) -> Array:
+    """KL(Q | P) − log Z, between the sampler's paths and the noising process's."""
+    paths = simulate(model, u, key, exact=False)
+    return mean_loss(paths.cost - model.log_phi(paths.chosen, paths.end), paths.cost)
 
-    def fit(self, problem: DensityProblem, run: Run) -> State:
-        plan = self.plan(problem, run)
-        backward, loss = plan.project(run, plan.backward)
-        run.record(round=1, elbo=-loss, **plan.summary())
-        return self.finish(plan, run, backward=backward)
 
-    def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
-        if not self.uses_flow:
-            return super().draw(model, state, key)
-        return probability_flow.draw(model, *self._flow(model, state), key)
+def train(model: Model, u: Params, key: Array, schedule: Schedule) -> tuple[Params, float]:
+    """The drift and its loss, after updates that each take a new batch of paths."""
+    return training.train(loss, u, model, key, schedule)
 
-    def log_density(
-        self, problem: DensityProblem, state: State, points: np.ndarray, key: Array
-    ) -> np.ndarray:
-        """The probability flow's log density of each row, or −∞ where a draw would be rejected."""
-        if "score" in state["backward"]:
-            raise InputError("for a density, fit ddgs with dynamics=ode or score=false")
-        model = self.model(problem, state)
-        values = probability_flow.log_density(model, *self._flow(model, state), points, key)
-        return np.where(heights(problem, as_float(points)) > -np.inf, values, -np.inf)
 
-    def kept_share(self, problem: DensityProblem, state: State, count: int, key: Array) -> float:
-        """The share of about ``count`` draws of the flow at which γ is positive."""
-        model = self.model(problem, state)
-        keys, flow = jax.random.split(key, count // model.batch), self._flow(model, state)
-        log_weights = np.array([probability_flow.draw(model, *flow, each)[1] for each in keys])
-        return float(np.mean(log_weights > -np.inf))
-
-    def _flow(self, model: Model, state: State) -> tuple[dict, np.ndarray, Integrator]:
-        times = probability_flow.times(state["horizon"], len(model.chain.clock))
-        return state["backward"], times, self.integrator or "heun"
+@compiled
+def draw(model: Model, u: Params, key: Array) -> tuple[Array, Array]:
+    """A batch of Z_T, and log dP/dQ. The mean of those weights is Z, whatever the drift."""
+    paths = simulate(model, u, fast_key(key))
+    return model.points(paths), model.log_phi(paths.chosen, paths.end) - paths.cost

@@ -1,140 +1,181 @@
-"""The diffusion Schrödinger bridge for general sampling (Heng et al., Algorithm 4).
+"""Algorithm 4 of Heng et al.: the diffusion Schrödinger bridge for general sampling.
 
-Each round of IPF first reverses the current sampler Π²ⁿ, and then moves its end onto the target.
-The score of Π²ⁿ is kept as the forward drift f²ⁿ⁺¹ = −f²ⁿ + ∇log Π²ⁿ, which makes denoising score
-matching a matching of means. Each drift starts from the last round's, so that the paper's u is the
-difference of two networks, and nothing grows with the rounds.
+    for n = 0, …, N:                                                        ``train``
+        fit ∇log Π²ⁿ by score matching on paths of f²ⁿ, unless n = 0        ``score_loss``
+        fit u by the loss E[½ ∫ ‖u‖² dt − log (γ/Π₀²ⁿ)(Z_T)],               ``flow_loss``
+            on paths of f²ⁿ + u, with Π₀²ⁿ from the probability flow        ``step``
+        set f²ⁿ⁺² = f²ⁿ + u
+    sample a path, and return Z_T                                           ``draw_by_flow``
+
+Two networks hold the drifts, less their part −z/2. ``backward`` is f²ⁿ⁺² and starts from f²ⁿ, so
+the paper's u is a difference of two networks, and nothing grows with the rounds. ``forward`` is
+f²ⁿ⁺¹ = −f²ⁿ + ∇log Π²ⁿ, which makes score matching a matching of means.
+
+``path_loss`` and ``draw`` are the default, and depart from the box. They make the same projection
+in discrete time, against the forward kernels. That needs no flow, and leaves Z unbiased.
 """
 
-from typing import Annotated, Literal
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dsbbench.core.compilation import compiled
-from dsbbench.core.errors import InputError
-from dsbbench.core.method import Run
-from dsbbench.core.options import Option
-from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import fast_key
-from dsbbench.diffusion import flow, sde
-from dsbbench.diffusion.density import controlled_paths, probability_flow
-from dsbbench.diffusion.density.controlled_paths import Chain, Model
-from dsbbench.diffusion.density.controls import control, moments
-from dsbbench.diffusion.density.density_sampler import DensitySampler
-from dsbbench.diffusion.density.path_sampler import State
+from dsbbench.diffusion import flow, sde, training
+from dsbbench.diffusion.density import ddgs
+from dsbbench.diffusion.density.controls import control, moments, velocity
+from dsbbench.diffusion.density.model import Kernel, Model, Paths, Step, mean_loss
 from dsbbench.diffusion.networks import Params
+from dsbbench.diffusion.training import Schedule
 
-_FORWARD_SHARE = 0.5
-_FLOW_STEPS = 8
+Keys = Callable[[], Array]
+# (model, backward, forward, next_key, schedule) -> the next backward drift, and its negative ELBO.
+Projection = Callable[[Model, Params, Any, Keys, Schedule], tuple[Params, float]]
 
 
-class DSBGS(DensitySampler):
-    """A Schrödinger bridge between N(0, I) and the target, for horizons too short for DDGS.
+class Round(NamedTuple):
+    """The drifts f²ⁿ, f²ⁿ⁺¹ and f²ⁿ⁺², and the losses of the last two."""
 
-    ``form=ode`` is the algorithm as printed, with log Π₀ from the probability flow. ``form=path``
-    makes the same projection in discrete time, and its estimate of Z is unbiased.
+    previous: Params
+    forward: Params
+    backward: Params
+    forward_loss: float | None
+    loss: float
+
+
+def train(
+    model: Model,
+    backward: Params,
+    forward: Params,
+    next_key: Keys,
+    schedules: list[tuple[Schedule, Schedule]],
+    project: Projection,
+    flow_times: Any = None,
+) -> Iterator[Round]:
+    """IPF, with a round for each pair of schedules. Given ``flow_times``, it follows the box.
+
+    Π⁰ is stationary, so ``forward`` starts at zero, and the first round is Algorithm 3.
     """
-
-    rounds: Annotated[int, Option("IPF rounds; 1 is DDGS.", at_least=1, at_most=1000)] = 3
-    form: Annotated[
-        Literal["path", "ode"], Option("Weigh by the forward kernels, or by the probability flow.")
-    ] = "path"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.uses_flow and self.loss not in (None, "kl"):
-            raise InputError(f"loss={self.loss} needs form=path: the flow's weights are not stored")
-
-    @property
-    def uses_flow(self) -> bool:
-        return self.form == "ode" and self.rounds > 1
-
-    def chain(self, horizon: float, steps: int) -> Chain:
-        return controlled_paths.stationary_chain(horizon, steps)
-
-    def fit(self, problem: DensityProblem, run: Run) -> State:
-        plan = self.plan(problem, run)
-        model, times = plan.model, probability_flow.times(plan.horizon, _FLOW_STEPS)
-        # A path calls the target only for its score, so without that the reversal is free.
-        reversal, share = (_FORWARD_SHARE, 1 - _FORWARD_SHARE) if plan.path_cost > 1 else (1.0, 1.0)
-
-        # Π⁰ is stationary, so the first round has no score to learn. A forward drift of zero
-        # changes nothing there, and lets the path form compile one program for all rounds.
-        forward = self.new_control(run, model.reference, score=False)
-        first = forward if self.rounds > 1 and not self.uses_flow else None
-        backward, loss = plan.project(run, plan.backward, first)
-        run.record(round=1, elbo=-loss, **plan.summary())
-        networks = {"backward": backward}
-
-        for number in range(2, self.rounds + 1):
-            forward, misfit = plan.for_reversal().descend(
-                run, _mean_matching, forward, (model, backward), reversal
-            )
-            networks = {"forward": forward}
-            if self.uses_flow:
-                networks["previous"] = backward
-                data = (model, backward, forward, times)
-                backward, loss = plan.descend(run, _kl_by_flow, backward, data, share)
-            else:
-                backward, loss = plan.project(run, backward, forward, share)
-            networks["backward"] = backward
-            run.record(round=number, elbo=-loss, forward_loss=misfit, **plan.summary())
-        return self.finish(plan, run, **networks)
-
-    def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
-        if not self.uses_flow:
-            return super().draw(model, state, key)
-        times = probability_flow.times(state["horizon"], _FLOW_STEPS)
-        return _draw_by_flow(
-            model, state["backward"], state["previous"], state["forward"], times, key
-        )
+    for n, (reversal, projection) in enumerate(schedules):
+        previous, misfit = backward, None
+        if n > 0:
+            data: Any = model, previous
+            forward, misfit = training.train(score_loss, forward, data, next_key(), reversal)
+        if n > 0 and flow_times is not None:
+            data = model, previous, forward, flow_times
+            backward, loss = training.train(flow_loss, previous, data, next_key(), projection)
+        else:
+            backward, loss = project(model, previous, forward, next_key, projection)
+        yield Round(previous, forward, backward, misfit, loss)
 
 
-def _mean_matching(forward: Params, data: tuple[Model, Params], key: Array) -> Array:
+def score_loss(forward: Params, data: tuple[Model, Params], key: Array) -> Array:
     """−E log F(z | z′) over the sampler's steps z → z′, less the same for the noising process."""
     model, backward = data
-    paths = controlled_paths.simulate(model, backward, key, training=True)
+    paths, chain = ddgs.simulate(model, backward, key, exact=False), model.chain
     v = control(forward, paths.chosen, model.activation)
 
     @jax.checkpoint
     def misfit(inputs: tuple) -> Array:
         z, after, kick, a, variance, now = inputs
         # Both signs of the noise are equally likely, and in their mean its largest term cancels.
-        both = jnp.stack([after, after - 2 * kick])
-        sd = jnp.sqrt(variance)
-        gain = controlled_paths.log_ratio(
-            (z - a * both) / sd, sd * v(now, both, None), now.log_noise
-        )
+        both, sd = jnp.stack([after, after - 2 * kick]), jnp.sqrt(variance)
+        gain = sde.log_ratio((z - a * both) / sd, sd * v(now, both, None), now.log_noise)
         return -gain.sum() / (2 * model.batch)
 
-    chain = model.chain
     steps = (paths.states, paths.arrivals, paths.kicks, chain.decay, chain.variance)
     return jax.lax.map(misfit, (*steps, moments(forward, chain.clock))).sum()
 
 
-def _kl_by_flow(backward: Params, data: tuple[Model, Params, Params, Array], key: Array) -> Array:
-    """E[½ ∫ ‖u‖² dt − log Φ²ⁿ(Z_T)], differentiated through the flow that gives log Π₀²ⁿ."""
-    model, previous, forward, times = data
-    path_key, probe_key = jax.random.split(key)
-    paths = controlled_paths.simulate(model, backward, path_key, training=True, previous=previous)
-    field = probability_flow.velocity(model, paths.chosen, times[-1], previous, forward)
-    log_end = probability_flow.bridge_log_density(field, paths.end, times, probe_key)
-    return controlled_paths.kl_loss(_flow_weights(model, paths, log_end), paths.cost)
+def step(z: Array, now: Step, backward: Kernel, previous: Kernel) -> tuple[Array, Array]:
+    """A step of f²ⁿ + u, and its log density over that under f²ⁿ, whose mean is ½ σ² u²."""
+    sd = jnp.sqrt(now.variance)
+    shift = sd * backward.drift(z)
+    stride = shift + jnp.exp(backward.log_noise) * now.noise
+    own = sde.log_ratio(stride, shift, backward.log_noise)
+    other = sde.log_ratio(stride, sd * previous.drift(z), previous.log_noise)
+    return now.decay * z + sd * stride, own - other
+
+
+def flow_loss(backward: Params, data: tuple[Model, Params, Params, Array], key: Array) -> Array:
+    """KL(Q | Π²ⁿ⁺¹) − log Z. One random probe of the flow's divergence is enough for a loss."""
+    paths, log_weights = _weighed_by_flow(backward, *data, key, probes=1)
+    return mean_loss(-log_weights, paths.cost)
 
 
 @compiled
-def _draw_by_flow(
-    model: Model, backward: Params, previous: Params, forward: Params, times: Array, key: Array
+def draw_by_flow(
+    model: Model, backward: Params, previous: Params, forward: Params, times: Any, key: Array
 ) -> tuple[Array, Array]:
-    path_key, probe_key = jax.random.split(fast_key(key))
-    paths = controlled_paths.simulate(model, backward, path_key, training=False, previous=previous)
-    field = probability_flow.velocity(model, paths.chosen, times[-1], previous, forward)
-    log_end = flow.log_density(field, paths.end, times, probe_key)
-    return model.reference.carrier(paths.chosen)(paths.end), _flow_weights(model, paths, log_end)
+    """A batch of Z_T, with log weights that are only as right as the learned score."""
+    paths, log_weights = _weighed_by_flow(backward, model, previous, forward, times, fast_key(key))
+    return model.points(paths), log_weights
 
 
-def _flow_weights(model: Model, paths: controlled_paths.Paths, log_end: Array) -> Array:
-    """log (γ / Π₀²ⁿ)(Z_T) + log dΠ²ⁿ/dQ, where ``log_end`` is log Π₀²ⁿ in whitened coordinates."""
-    return controlled_paths.log_weights(model, paths) + sde.log_normal(paths.end) - log_end
+def _weighed_by_flow(
+    backward: Params,
+    model: Model,
+    previous: Params,
+    forward: Params,
+    times: Array,
+    key: Array,
+    probes: int | None = None,
+) -> tuple[Paths, Array]:
+    """Paths of Q, and log (γ/Π₀²ⁿ)(Z_T) + log dΠ²ⁿ/dQ."""
+    path_key, probe_key = jax.random.split(key)
+    paths = model.walk(step, (backward, previous), path_key)
+    field = velocity(paths.chosen, model.activation, times[-1], previous, forward)
+    log_end = flow.log_density(field, paths.end, times, probe_key, probes=probes)
+    log_gamma = model.log_phi(paths.chosen, paths.end) + sde.log_normal(paths.end)
+    return paths, log_gamma - log_end - paths.cost
+
+
+def path_step(
+    z: Array, now: Step, backward: Kernel, forward: Kernel, *, exact: bool
+) -> tuple[Array, Array]:
+    """Algorithm 3's step z → z′, with its cost measured against the forward kernel F(z | z′)."""
+    after, cost = ddgs.step(z, now, backward, exact=exact)
+    sd = jnp.sqrt(now.variance)
+    # (z − a z′) / σ, in a form that does not cancel when the step is short.
+    stride = sd * backward.drift(z) + jnp.exp(backward.log_noise) * now.noise
+    back = sd * z - now.decay * stride
+    return after, cost - sde.log_ratio(back, sd * forward.drift(after), forward.log_noise)
+
+
+def simulate(
+    model: Model,
+    backward: Params,
+    forward: Params | None,
+    key: Array,
+    *,
+    exact: bool = True,
+    exploration: Any = None,
+) -> Paths:
+    """With no ``forward`` drift, F is the noising process, as in Algorithm 3."""
+    if forward is None:
+        return ddgs.simulate(model, backward, key, exact=exact, exploration=exploration)
+    return model.walk(partial(path_step, exact=exact), (backward, forward), key, exploration)
+
+
+def path_loss(backward: Params, data: tuple[Model, Params], key: Array) -> Array:
+    """KL(N(0, I) ⊗ B | p ⊗ F) − log Z, for the backward kernels B."""
+    model, forward = data
+    paths = simulate(model, backward, forward, key, exact=False)
+    return mean_loss(paths.cost - model.log_phi(paths.chosen, paths.end), paths.cost)
+
+
+def project(
+    model: Model, backward: Params, forward: Params, next_key: Keys, schedule: Schedule
+) -> tuple[Params, float]:
+    return training.train(path_loss, backward, (model, forward), next_key(), schedule)
+
+
+@compiled
+def draw(model: Model, backward: Params, forward: Params | None, key: Array) -> tuple[Array, Array]:
+    """A batch of Z_T, with log weights whose mean weight is Z, whatever the drifts."""
+    paths = simulate(model, backward, forward, fast_key(key))
+    return model.points(paths), model.log_phi(paths.chosen, paths.end) - paths.cost

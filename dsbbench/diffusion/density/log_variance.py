@@ -13,10 +13,10 @@ from jax import Array
 
 from dsbbench.core.compilation import compiled
 from dsbbench.core.randomness import fast_key, step_key
-from dsbbench.diffusion import training
-from dsbbench.diffusion.density import controlled_paths
-from dsbbench.diffusion.density.controlled_paths import Model
+from dsbbench.diffusion import sde, training
+from dsbbench.diffusion.density import dsb_gs
 from dsbbench.diffusion.density.controls import control, moments
+from dsbbench.diffusion.density.model import Model, negative_elbo
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.training import Progress, Schedule
 
@@ -44,13 +44,16 @@ class Batch(NamedTuple):
 
 
 def train(
-    model: Model, backward: Params, forward: Params | None, key: Array, batches: int, rate: float
+    model: Model,
+    backward: Params,
+    forward: Params | None,
+    next_key: dsb_gs.Keys,
+    schedule: Schedule,
 ) -> tuple[Params, float]:
-    """The weights after ``batches`` new batches of paths, and the last ones' negative ELBO."""
-    schedule = Schedule(*map(as_float, Schedule(batches * _UPDATES_A_BATCH, rate)))
-    progress, loss = _train(
-        model, training.start(backward), forward, key, schedule, np.asarray(batches, np.int32)
-    )
+    """The weights after a new batch for each scheduled update, and the last ones' negative ELBO."""
+    batches = np.asarray(schedule.updates, np.int32)
+    schedule = Schedule(*map(as_float, schedule._replace(updates=batches * _UPDATES_A_BATCH)))
+    progress, loss = _train(model, training.start(backward), forward, next_key(), schedule, batches)
     return training.finish(progress)[0], float(loss)
 
 
@@ -58,12 +61,10 @@ def collect(
     model: Model, backward: Params, forward: Params | None, key: Array, exploration: Any
 ) -> Batch:
     """A new batch, whose noise is wider than the sampler's by the share ``exploration``."""
-    paths = controlled_paths.simulate(
-        model, backward, key, training=False, forward=forward, exploration=exploration
-    )
+    paths = dsb_gs.simulate(model, backward, forward, key, exploration=exploration)
     a, variance = model.chain.decay[:, None, None], model.chain.variance[:, None, None]
     strides = (paths.arrivals - a * paths.states) / jnp.sqrt(variance)
-    log_weights = controlled_paths.log_weights(model, paths)
+    log_weights = model.log_phi(paths.chosen, paths.end) - paths.cost
     batch = Batch(paths.chosen, paths.states, paths.scores, strides, log_weights, None)
     return batch._replace(cost=path_cost(model, backward, batch))
 
@@ -95,7 +96,7 @@ def path_cost(model: Model, backward: Params, batch: Batch) -> Array:
     def of_step(inputs: tuple) -> Array:
         z, score, stride, variance, now = inputs
         shift = jnp.sqrt(variance) * u(now, z, score)
-        return controlled_paths.log_ratio(stride, shift, now.log_noise).sum(axis=1)
+        return sde.log_ratio(stride, shift, now.log_noise).sum(axis=1)
 
     steps = (batch.states, batch.scores, batch.strides, model.chain.variance)
     return jax.lax.map(of_step, (*steps, moments(backward, model.chain.clock))).sum(axis=0)
@@ -146,7 +147,7 @@ def _train(
         progress = training.advance_traced(
             replayed, progress, data, update_key, schedule, jnp.asarray(_UPDATES_A_BATCH)
         )
-        change = (controlled_paths.negative_elbo(batch.log_weights) - loss) / (1 + 0.05 * done)
+        change = (negative_elbo(batch.log_weights) - loss) / (1 + 0.05 * done)
         return progress, store, loss + jnp.where(jnp.isfinite(change), change, 0)
 
     empty = jax.tree.map(lambda each: jnp.zeros((slots, *each.shape), each.dtype), shapes)

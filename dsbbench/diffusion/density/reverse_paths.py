@@ -4,6 +4,7 @@ Under the sampler's own paths the mean log weight is the ELBO. Under these it is
 log Z (Blessing et al. 2024), which a lost mode raises while it leaves the ELBO nearly as it was.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,21 +13,20 @@ import numpy as np
 from jax import Array
 
 from dsbbench.core.compilation import compiled
+from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import fast_key, normal
-from dsbbench.diffusion.density.controlled_paths import Model, log_phi, log_ratio, score_at
 from dsbbench.diffusion.density.controls import control, moments
-from dsbbench.diffusion.networks import Params, as_float
+from dsbbench.diffusion.density.model import Model, State, by_batch
+from dsbbench.diffusion.networks import Activation, Params
+from dsbbench.diffusion.sde import log_ratio
 
 
 def log_weights(
-    model: Model, backward: Params, forward: Params | None, points: np.ndarray, key: Array
+    problem: DensityProblem, state: State, activation: Activation, points: np.ndarray, key: Array
 ) -> np.ndarray:
-    """The weight that ``controlled_paths.draw`` would give to a noising path from each row."""
-    batches = -(-len(points) // model.batch)
-    padded = as_float(np.resize(points, (batches, model.batch, model.problem.dim)))
-    keys = jax.random.split(key, batches)
-    values = [_of_batch(model, backward, forward, *each) for each in zip(padded, keys, strict=True)]
-    return np.concatenate(values, dtype=float)[: len(points)]
+    """The weight that a trained sampler would give to a noising path from each row."""
+    model = Model.restored(problem, state, activation)
+    return by_batch(partial(_of_batch, model, state["backward"], state.get("forward")), points, key)
 
 
 @compiled
@@ -35,8 +35,8 @@ def _of_batch(
 ) -> Array:
     choice_key, noise_key = jax.random.split(fast_key(key))
     chain = model.chain
-    chosen, end = _into_components(model, x, choice_key)
-    carry_out = model.reference.carrier(chosen)
+    chosen, end = model.start.whitened(x, choice_key)
+    score_at = model.score(chosen)
     drift = control(backward, chosen, model.activation)
 
     def step(after: Array, inputs: Any) -> tuple[Array, Array]:
@@ -51,7 +51,7 @@ def _of_batch(
             seen = shift + jnp.exp(forward_now.log_noise) * noise
             z = a * after + sd * seen
             cost -= log_ratio(seen, shift, forward_now.log_noise)
-        score = score_at(model, carry_out, z, variance) if "score" in backward else None
+        score = score_at(z, variance) if "score" in backward else None
         cost += log_ratio((after - a * z) / sd, sd * drift(now, z, score), now.log_noise)
         return z, cost.sum(axis=1)
 
@@ -64,13 +64,4 @@ def _of_batch(
     steps = (chain.decay, chain.variance, spreads, noise)
     inputs = (*steps, moments(backward, chain.clock), forward_moments)
     _, costs = jax.lax.scan(step, end, inputs, reverse=True)
-    return log_phi(model, chosen, end) - costs.sum(axis=0)
-
-
-def _into_components(model: Model, x: Array, key: Array) -> tuple[Array, Array]:
-    """A component for each row, by its share of the reference's density, and the row whitened."""
-    reference = jax.tree.map(jnp.asarray, model.reference)
-    heights = jax.vmap(lambda part: part.log_prob(x), out_axes=1)(reference.parts)
-    index = jax.random.categorical(key, reference.log_weights + heights)
-    white = jax.vmap(lambda part: part.to_whitened(x))(reference.parts)
-    return jax.nn.one_hot(index, len(white)), white[index, jnp.arange(len(x))]
+    return model.log_phi(chosen, end) - costs.sum(axis=0)

@@ -7,10 +7,11 @@ That takes the target's values, and never its gradient.
 
 Here η comes from bisection on the constraint, and the steps go on until the budget is spent. The
 variance is that of ``log_variance.spread``, which clips outliers and centres each component of the
-reference apart. Only the paper's abstract was at hand, so its other choices may differ.
+reference apart. It follows the paper's abstract, so its other choices may differ.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,11 @@ from jax import Array
 from jax.scipy.special import xlogy
 
 from dsbbench.core.compilation import compiled
-from dsbbench.core.method import Run
 from dsbbench.core.randomness import fast_key, step_key
 from dsbbench.diffusion import training
-from dsbbench.diffusion.density import controlled_paths, log_variance
-from dsbbench.diffusion.density.controlled_paths import Model
+from dsbbench.diffusion.density import log_variance
 from dsbbench.diffusion.density.log_variance import Batch
+from dsbbench.diffusion.density.model import Model, negative_elbo
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.training import Schedule
 
@@ -37,28 +37,29 @@ def train(
     model: Model,
     backward: Params,
     forward: Params | None,
-    run: Run,
-    batches: int,
-    rate: float,
+    next_key: Callable[[], Array],
+    schedule: Schedule,
     bound: float | None,
+    record: Callable[..., None],
 ) -> tuple[Params, float]:
-    """The weights after ``batches`` new batches of paths, and the last buffer's negative ELBO."""
+    """The weights after a new batch for each scheduled update, and the last negative ELBO."""
+    batches = schedule.updates
     slots = _batches_in_a_buffer(model, batches)
     sizes = [len(each) for each in np.array_split(range(batches), math.ceil(batches / slots))]
     passes, bound = _passes(batches), bound or _USUAL_BOUND
-    progress, schedule = training.start(backward), Schedule(batches * passes, rate)
+    progress, schedule = training.start(backward), schedule._replace(updates=batches * passes)
     powers = []
     for size in sizes:
         filled = np.asarray(size, np.int32)
         buffer, power, loss = tempered_buffer(
-            model, progress.params, forward, run.next_key(), slots, filled, as_float(bound)
+            model, progress.params, forward, next_key(), slots, filled, as_float(bound)
         )
         data = model, buffer, filled
         progress = training.advance(
-            log_variance.replayed, progress, data, run.next_key(), schedule, size * passes
+            log_variance.replayed, progress, data, next_key(), schedule, size * passes
         )
         powers.append(power)
-    run.record(trust_steps=len(sizes), first_power=powers[0], last_power=powers[-1])
+    record(trust_steps=len(sizes), first_power=powers[0], last_power=powers[-1])
     return training.finish(progress)[0], float(loss)
 
 
@@ -90,7 +91,7 @@ def tempered_buffer(
     gaps = jnp.where(inside, log_weights, jnp.nan)
     gaps -= log_variance.centres(gaps, chosen * inside[:, None])
     power = largest_power(gaps, bound)
-    losses = jax.vmap(controlled_paths.negative_elbo)(buffer.log_weights)
+    losses = jax.vmap(negative_elbo)(buffer.log_weights)
     loss = jnp.mean(losses, where=jnp.arange(slots) < filled)
     return buffer._replace(log_weights=power * gaps.reshape(slots, -1)), power, loss
 

@@ -10,6 +10,7 @@ import dsbbench
 from dsbbench.diffusion.density import adjoint_matching, asbs
 from dsbbench.diffusion.density.adjoint_matching import Ends
 from dsbbench.diffusion.density.asbs import ASBS
+from dsbbench.diffusion.density.model import Model
 
 LAW, LOG_Z, HORIZON = stats.norm(3.0, 0.5), 7.0, 0.5
 TARGET = density(3.0, 0.5, log_z=LOG_Z)
@@ -23,7 +24,7 @@ def trained(rounds=32, updates=1600, target=TARGET, **options):
         target.problem("density"),
     )
     state = method.fit(problem, new_run(100 + rounds * 512))
-    return method.model(problem, state), state
+    return Model.restored(problem, state, "silu"), state
 
 
 def ends_of(model, state, batches=40):
@@ -68,7 +69,8 @@ def test_z_is_unbiased_with_untrained_networks():
 
     state |= {name: jax.tree.map(spoil, state[name]) for name in ("backward", "forward")}
     method, problem = ASBS(**SMALL), density(0.4, 0.7, log_z=LOG_Z).problem("density")
-    model, keys = method.model(problem, state), jax.random.split(jax.random.key(2), 400)
+    model = Model.restored(problem, state, "silu")
+    keys = jax.random.split(jax.random.key(2), 400)
     own = np.ravel([method.draw(model, state, key)[1] for key in keys]).astype(float) - LOG_Z
     # Networks of zero would leave the KL divergence of the two Gaussians, which is 0.33.
     assert own.mean() + 4 * stats.sem(own) < -0.33

@@ -9,10 +9,9 @@ from gaussian_models import density, new_run
 from scipy import stats
 
 import dsbbench
-from dsbbench.diffusion.density.ddgs import DDGS
-from dsbbench.diffusion.density.dsb_gs import DSBGS
-from dsbbench.diffusion.density.evidence import reweighed
-from dsbbench.diffusion.density.pis import PIS
+from dsbbench.diffusion.density.correction import reweighed
+from dsbbench.diffusion.density.methods import DDGS, DSBGS, PIS
+from dsbbench.diffusion.density.model import Model
 from dsbbench.harness.single import checked_trial
 
 LAW, LOG_Z = stats.norm(0.4, 0.7), 7.0
@@ -34,16 +33,17 @@ def spoiled(state, scale):
     [DDGS(**SMALL), PIS(**SMALL), DSBGS(rounds=2, **SMALL), DDGS(integrator="euler", **SMALL)],
     ids=["ddgs", "pis", "dsb-gs", "euler"],
 )
-def test_reverse_paths_follow_the_law_that_the_weights_aim_at(method):
+def test_z_is_unbiased_whatever_the_network_and_reverse_paths_agree(method):
     problem = density(0.4, 0.7, log_z=LOG_Z).problem("density")
     state = spoiled(method.fit(problem, new_run(2000)), 0.1)
     if "forward" in state:
         # Forward kernels far from the noising process, so that a slip in their term shows.
         state["forward"] = spoiled(state, 0.4)["forward"]
-    points, model = LAW.rvs((30_000, 1), random_state=0), method.model(problem, state)
+    points = LAW.rvs((30_000, 1), random_state=0)
     reverse = method.reverse_log_weights(problem, state, points, jax.random.key(1)) - LOG_Z
-    keys = jax.random.split(jax.random.key(2), 300)
-    own = np.ravel([method.draw(model, state, key)[1] for key in keys]).astype(float) - LOG_Z
+    model = replace(Model.restored(problem, state, "silu"), batch=60_000)
+    own = np.asarray(method.draw(model, state, jax.random.key(2))[1], float) - LOG_Z
+    assert abs(np.exp(own).mean() - 1) < 4 * stats.sem(np.exp(own)) < 0.1
     assert own.mean() + 4 * stats.sem(own) < 0 < reverse.mean() - 4 * stats.sem(reverse)
     # Crooks's identity: E f(w) under reverse paths is E w f(w) under the sampler's, for any f.
     for level in (-1, 0, 1):
@@ -78,15 +78,15 @@ def test_the_answer_is_reduced_from_every_path_and_only_the_raw_draws_are_timed(
 
 def test_paths_that_measured_the_components_join_the_answer_once():
     target = dsbbench.get_target("bimodal")
-    method = DDGS(score=False, steps=4, width=8, weighted=True)
-    problem, run = target.problem("density"), new_run(100_000, samples=1000)
-    plan = replace(method.plan(problem, run), extra_paths=8000)
-    state = method.finish(plan, run, backward=plan.backward)
+    method = DDGS(score=False, steps=4, width=8, learning_rate=1e-9, z_share=0.9, weighted=True)
+    problem, run = target.problem("density"), new_run(100_000, seed=1, samples=1000)
+    state = method.fit(problem, fit := new_run(16_000, samples=1000))
+    chosen = fit.diagnostics[0]["settings"]
     x, log_weights = state["held_paths"]
     # The target is normalised, so the total weight is the number of ordinary paths they stand for.
     worth = np.exp(log_weights).sum()
-    components = plan.model.reference.size
-    assert len(x) == 8000 - state["extra_paths"]
+    components = chosen["components"]
+    assert len(x) == chosen["extra_paths"] - state["extra_paths"]
     assert worth == pytest.approx(len(x) / components / np.exp(2 * state["choice"]).sum(), rel=0.05)
     held = {row.tobytes() for row in x}
     for kept, share in (

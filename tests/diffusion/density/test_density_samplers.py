@@ -1,7 +1,5 @@
 """DDGS, DSB-GS and PIS against exact Gaussian answers."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +8,9 @@ from gaussian_models import density, ipf_iterates, moments, new_run, sinkhorn_co
 from scipy import stats
 
 import dsbbench
-from dsbbench.diffusion.density import controlled_paths
-from dsbbench.diffusion.density.ddgs import DDGS
-from dsbbench.diffusion.density.dsb_gs import DSBGS
-from dsbbench.diffusion.density.pis import PIS
+from dsbbench.diffusion.density import correction, ddgs
+from dsbbench.diffusion.density.methods import DDGS, DSBGS
+from dsbbench.diffusion.density.model import Model
 from dsbbench.metrics.scoring import score_draws
 
 PLAIN = "precondition=none,score=false,steps=16,width=16,batch=64,z_share=0"
@@ -35,7 +32,7 @@ def test_bridge_follows_the_gaussian_iterates(form, law, horizon):
     for rounds, expected in enumerate(exact, 1):
         draws = bridge(law, form, horizon, rounds)
         np.testing.assert_allclose(moments(draws), expected, atol=0.05)
-        assert [row["round"] for row in draws.diagnostics] == list(range(1, rounds + 1))
+        assert [row["round"] for row in draws.diagnostics[1:]] == list(range(1, rounds + 1))
 
 
 def test_one_round_is_ddgs():
@@ -52,11 +49,11 @@ def test_converged_bridge_is_the_entropic_transport_plan():
     options = {"score": False, "steps": 16, "width": 16, "batch": 128, "z_share": 0}
     method = DSBGS(horizon=0.5, rounds=5, precondition="none", **options)
     state = method.fit(problem, new_run(400_000))
-    model = method.model(problem, state)
+    model = Model.restored(problem, state, "silu")
 
     @jax.jit
     def ends(key):
-        paths = controlled_paths.simulate(model, state["backward"], key, training=False)
+        paths = ddgs.simulate(model, state["backward"], key)
         return jnp.hstack([paths.states[0], paths.end])
 
     pairs = np.vstack([ends(key) for key in jax.random.split(jax.random.key(1), 80)])
@@ -65,33 +62,13 @@ def test_converged_bridge_is_the_entropic_transport_plan():
     assert abs(np.corrcoef(pairs.T)[0, 1] - expected) < 4 * (1 - expected**2) / len(pairs) ** 0.5
 
 
-@pytest.mark.parametrize(
-    "kind", [DDGS, PIS, lambda **x: DSBGS(rounds=2, **x), lambda **x: DDGS(integrator="euler", **x)]
-)
-def test_z_is_unbiased_whatever_the_network(kind):
-    problem = density(0.4, 0.7, log_z=7.0).problem("density")
-    method = kind(precondition="none", score=True, steps=4, width=16, z_share=0)
-    state, rng = method.fit(problem, new_run(2000)), np.random.default_rng(0)
-    model = method.model(problem, state)
-
-    def spoil(leaf):
-        return leaf + rng.normal(0, 0.06, leaf.shape).astype(leaf.dtype)
-
-    for change in (np.zeros_like, spoil):
-        changed = {x: jax.tree.map(change, state[x]) for x in ("backward", "forward") if x in state}
-        keys = jax.random.split(jax.random.key(2), 600)
-        log_weights = np.ravel([method.draw(model, state | changed, key)[1] for key in keys])
-        weights = np.exp(log_weights.astype(float) - 7)
-        assert log_weights.mean() < 7 - 0.1
-        assert abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.05
-
-
 @pytest.mark.parametrize("method", ["ddgs", "ddgs:dynamics=ode", "dsb-gs", "pis"])
 def test_defaults_recover_a_gaussian(method):
     draws = dsbbench.sample(density(3.0, 0.5, log_z=7.0), method, 40_000, samples=2000)
     np.testing.assert_allclose(moments(draws), [3.0, 0.5], atol=4 * 0.5 / 2000**0.5)
     assert abs(draws.info["log_z"] - 7) < 0.02
     assert draws.info["elbo"] <= draws.info["log_z"]
+    assert draws.diagnostics[0]["settings"]["close"] is True
 
 
 def test_flow_density_of_a_trained_sampler_is_the_gaussians():
@@ -123,13 +100,13 @@ def test_divergence_is_a_failure_that_says_so():
 
 
 def test_a_mode_that_the_fit_slights_gets_its_mass_back():
-    target, method = dsbbench.get_target("bimodal"), DDGS(score=False, steps=4, width=8)
-    problem, run = target.problem("density"), new_run(100_000, samples=4000)
-    plan = method.plan(problem, run)
-    heavier = plan.model.reference.parts.mean.sum(axis=1) < 0
-    slighted = np.log(np.where(heavier, 0.2, 0.8), dtype=np.float32)
-    reference = plan.model.reference._replace(log_weights=slighted)
-    plan = replace(plan, model=replace(plan.model, reference=reference, choice=slighted))
-    answer = method.sample(problem, run, method.finish(plan, run, backward=plan.backward))
+    method = DDGS(score=False, steps=4, width=8, learning_rate=1e-9, z_share=0.9)
+    problem = dsbbench.get_target("bimodal").problem("density")
+    state, run = method.fit(problem, new_run(30_000)), new_run(30_000, samples=4000)
+    _, parts = state["reference"]
+    slighted = np.log(np.where(parts[0].sum(axis=1) < 0, 0.2, 0.8), dtype=np.float32)
+    state |= {"reference": (slighted, parts), "choice": slighted, "extra_paths": 20_000}
+    state = correction.with_components_weighed(method, method.draw, problem, run, state)
+    answer = method.sample(problem, run, state)
     assert abs(np.mean(answer.points.sum(axis=1) < 0) - 2 / 3) < 4 * (2 / 9 / 4000) ** 0.5
     assert abs(answer.log_z) < 0.01

@@ -8,8 +8,10 @@ from gaussian_models import density, moments, new_run
 from jax.flatten_util import ravel_pytree
 
 import dsbbench
-from dsbbench.diffusion.density import controlled_paths, log_variance
-from dsbbench.diffusion.density.ddgs import DDGS
+from dsbbench.diffusion.density import log_variance, settings
+from dsbbench.diffusion.density.methods import DDGS
+from dsbbench.diffusion.density.start import fitted_start
+from dsbbench.diffusion.sde import Chain
 from dsbbench.harness.measuring.counting import with_counter
 
 SMALL = {"precondition": "none", "score": True, "steps": 4, "width": 8, "batch": 64, "z_share": 0}
@@ -18,18 +20,20 @@ SMALL = {"precondition": "none", "score": True, "steps": 4, "width": 8, "batch":
 @pytest.fixture(scope="module")
 def stored():
     """A model, a random control, and an exploring batch of its paths."""
-    plan = DDGS(**SMALL).plan(density(0.4, 0.7).problem("density"), new_run(10_000))
+    start = fitted_start(DDGS(**SMALL), density(0.4, 0.7).problem("density"), new_run(10_000), 1)
+    model = start.model(Chain.stationary(6, 4), "silu", 64)
+    untrained = model.new_control(jax.random.key(0), 8, score=True, learn_noise=True)
     rng = np.random.default_rng(0)
-    backward = jax.tree.map(lambda x: x + rng.normal(0, 0.1, x.shape).astype("f"), plan.backward)
-    collect = jax.jit(lambda key: log_variance.collect(plan.model, backward, None, key, 0.5))
-    return plan.model, backward, collect(jax.random.key(0))
+    backward = jax.tree.map(lambda x: x + rng.normal(0, 0.1, x.shape).astype("f"), untrained)
+    collect = jax.jit(lambda key: log_variance.collect(model, backward, None, key, 0.5))
+    return model, backward, collect(jax.random.key(0))
 
 
 def test_an_exploring_path_is_weighed_by_the_samplers_own_density(stored):
     model, _, batch = stored
     chain = model.chain
     end = chain.decay[-1] * batch.states[-1] + np.sqrt(chain.variance[-1]) * batch.strides[-1]
-    log_phi = controlled_paths.log_phi(model, batch.chosen, end)
+    log_phi = model.log_phi(batch.chosen, end)
     np.testing.assert_allclose(batch.log_weights + batch.cost, log_phi, atol=1e-3)
     assert abs(np.std(batch.states[0]) - 1.5) < 4 * 1.5 / np.sqrt(2 * model.batch)
 
@@ -74,9 +78,11 @@ def test_the_flows_bridge_refuses_it():
 
 def test_many_draws_leave_paths_to_train_on():
     run = new_run(7_100_000, samples=150_000)
-    plan = DDGS().plan(dsbbench.get_target("many-well:dim=12").problem("density"), run)
+    problem = density(0.4, 0.7).problem("density")
+    start = fitted_start(DDGS(**SMALL), problem, run, 1)._replace(covers=True)
+    plan = settings.for_ddgs(DDGS(), start, run)
     assert plan.loss == "log-variance"
-    assert 0 < plan.paths <= run.remaining // plan.path_cost - run.samples
+    assert 0 < plan.batches * plan.batch <= run.remaining // plan.path_cost - run.samples
 
 
 def test_replays_cost_no_evaluation():
@@ -97,5 +103,5 @@ def test_it_recovers_a_gaussian_far_from_its_reference():
 def test_by_default_it_weighs_modes_that_are_too_many_to_list():
     """The right wells hold 84% of the mass. The reverse KL leaves them near half."""
     draws = dsbbench.sample("many-well:dim=24", "ddgs", 1e6)
-    assert draws.diagnostics[-1]["loss"] == "log-variance"
+    assert draws.diagnostics[0]["settings"]["loss"] == "log-variance"
     assert 0.75 < np.mean(draws.values[:, ::2] > 0) < 0.95

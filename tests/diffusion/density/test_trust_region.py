@@ -12,7 +12,8 @@ from scipy import special, stats
 
 import dsbbench
 from dsbbench.diffusion.density import log_variance, trust_region
-from dsbbench.diffusion.density.ddgs import DDGS
+from dsbbench.diffusion.density.methods import DDGS
+from dsbbench.diffusion.density.model import Model
 
 LOG_Z, BOUND = 7.0, 0.1
 SMALL = {"precondition": "none", "score": False, "steps": 16, "width": 16, "batch": 64}
@@ -31,7 +32,8 @@ PROBLEM = replace(NORMAL, log_density=lambda z: NORMAL.log_density(blind(z)))
 
 
 def drawn(state, batches=40):
-    model, keys = METHOD.model(PROBLEM, state), jax.random.split(jax.random.key(1), batches)
+    model = Model.restored(PROBLEM, state, "silu")
+    keys = jax.random.split(jax.random.key(1), batches)
     x, log_weights = zip(*(METHOD.draw(model, state, key) for key in keys), strict=True)
     return np.ravel(x), np.ravel(log_weights).astype(float) - LOG_Z
 

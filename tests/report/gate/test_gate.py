@@ -27,9 +27,9 @@ FAULTS = {
     ),
     "general drift": (
         *(
-            "diffusion/density/controlled_paths.py",
-            "after = a * z + sd * stride",
-            "after = a * z - sd * stride",
+            "diffusion/density/ddgs.py",
+            "after = now.decay * z + sd * (",
+            "after = now.decay * z - sd * (",
         ),
         *("dsb-gs:precondition=none,horizon=1,rounds=2,width=16", "accuracy"),
     ),

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -15,15 +16,14 @@ from dsbbench.core.problem import DensityProblem
 from dsbbench.diffusion.density.annealed import defaults, langevin
 from dsbbench.diffusion.density.annealed.langevin import Annealing
 from dsbbench.diffusion.density.annealed.replay import Lessons
-from dsbbench.diffusion.density.annealed.start import drawn
-from dsbbench.diffusion.density.defaults import PILOT_DRAWS, is_close
-from dsbbench.diffusion.density.evidence import Source
+from dsbbench.diffusion.density.annealed.start import Walkers, drawn
+from dsbbench.diffusion.density.correction import Source
+from dsbbench.diffusion.density.model import State
+from dsbbench.diffusion.density.start import PILOT_DRAWS, is_close
 from dsbbench.diffusion.networks import as_float
 from dsbbench.tempering.starts import Precondition, fit_start
-from dsbbench.variational.gaussians import Gaussian, Mixture
+from dsbbench.variational.gaussians import Mixture
 from dsbbench.variational.precondition import fit_mixture, initial_gaussian
-
-State = dict[str, Any]
 
 
 class Shape(NamedTuple):
@@ -36,6 +36,31 @@ class Shape(NamedTuple):
     @property
     def steps(self) -> int:
         return self.pieces * self.length
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every choice that was made for one target and budget.
+
+    Attributes:
+        steps, path_cost: of a whole path, which has ``pieces`` pieces.
+        batches: of ``batch`` new paths, each followed by ``updates`` updates on ``rows`` paths.
+        groups: of ``group`` paths each, for the answer.
+    """
+
+    components: int
+    close: bool
+    pieces: int
+    steps: int
+    path_cost: int
+    freedom: float
+    batches: int
+    batch: int
+    updates: int
+    rows: int
+    learning_rate: float
+    groups: int
+    group: int
 
 
 class AnnealedSampler(BatchedMethod):
@@ -86,44 +111,54 @@ class AnnealedSampler(BatchedMethod):
         start = self._start(problem, run)
         run.charge(PILOT_DRAWS)
         pilot = jax.device_get(drawn(problem, start, run.next_key(), PILOT_DRAWS))
-        distance, left = defaults.distance(pilot), run.remaining
-        close = is_close(np.where(pilot.inside, pilot.log_phi, -np.inf).astype(float), problem.dim)
-        share = defaults.z_share(left, close) if self.z_share is None else self.z_share
-        shape = self._shape(problem.dim, run, distance, share)
+        chosen = self._settled(problem.dim, run, start, pilot)
+        run.record(settings=asdict(chosen))
+        run.charge(chosen.batches * chosen.batch * chosen.path_cost)
+        state = {
+            "start": start.stored(),
+            "curvature": as_float(defaults.curvature(pilot)),
+            "freedom": as_float(chosen.freedom),
+            "shape": (chosen.pieces, chosen.steps // chosen.pieces, chosen.path_cost),
+            "groups": chosen.groups,
+            "group": chosen.group,
+            "params": langevin.init_params(
+                run.next_key(), start, self.width, defaults.first_step(chosen.steps)
+            ),
+        }
+        counts = chosen.batches, chosen.batch, chosen.updates, chosen.rows
+        return state, Lessons(*counts, chosen.learning_rate)
 
+    def _settled(self, dim: int, run: Run, start: Mixture, pilot: Walkers) -> Settings:
+        distance, left = defaults.distance(pilot), run.remaining
+        close = is_close(np.where(pilot.inside, pilot.log_phi, -np.inf).astype(float), dim)
+        share = defaults.z_share(left, close) if self.z_share is None else self.z_share
+        shape = self._shape(dim, run, distance, share)
         paths = min(
             int(share * left) // shape.cost, left // shape.cost - self._fewest_lessons(shape)
         )
-        count, size = self.groups(max(paths, self.fewest_paths(run.samples)), problem.dim)
+        count, size = self.groups(max(paths, self.fewest_paths(run.samples)), dim)
         batch = self.training_batch(shape.steps)
         batches = 0 if share == 1 else (left // shape.cost - count * size) // batch
-        run.charge(spent := batches * batch * shape.cost)
         rows = min(defaults.rows(shape.steps), batch)
-        rate = self.learning_rate or defaults.learning_rate(spent)
-        lessons = Lessons(batches, batch, self.replays * batch // rows, rows, rate)
-        run.record(
+        rate = self.learning_rate or defaults.learning_rate(batches * batch * shape.cost)
+        return Settings(
             components=start.size,
-            steps=shape.steps,
+            close=close,
             pieces=shape.pieces,
-            updates=batches * lessons.updates,
-            paths_for_z=count * size,
+            steps=shape.steps,
+            path_cost=shape.cost,
+            freedom=defaults.freedom(distance, dim),
+            batches=batches,
+            batch=batch,
+            updates=self.replays * batch // rows,
+            rows=rows,
+            learning_rate=rate,
+            groups=count,
+            group=size,
         )
-        state = {
-            "start": (start.log_weights, tuple(start.parts)),
-            "curvature": as_float(defaults.curvature(pilot)),
-            "freedom": as_float(defaults.freedom(distance, problem.dim)),
-            "shape": tuple(shape),
-            "groups": count,
-            "group": size,
-            "params": langevin.init_params(
-                run.next_key(), start, self.width, defaults.first_step(shape.steps)
-            ),
-        }
-        return state, lessons
 
     def annealing(self, problem: DensityProblem, state: State) -> Annealing:
-        (log_weights, parts), shape = state["start"], Shape(*state["shape"])
-        start = Mixture(log_weights, Gaussian(*parts))
+        start, shape = Mixture.restored(state["start"]), Shape(*state["shape"])
         scales = state["curvature"], state["freedom"]
         return Annealing(problem, start, *scales, shape.pieces, shape.length)
 

@@ -1,6 +1,7 @@
 """Controlled Monte Carlo diffusions (Vargas et al. 2024, arXiv 2307.01050)."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import jax
@@ -13,11 +14,11 @@ from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import fast_key, numpy_rng
 from dsbbench.diffusion.density.annealed import defaults, langevin, losses, replay
-from dsbbench.diffusion.density.annealed.annealed_sampler import AnnealedSampler, Shape, State
+from dsbbench.diffusion.density.annealed.annealed_sampler import AnnealedSampler, Shape
 from dsbbench.diffusion.density.annealed.langevin import Annealing, Piece, take
-from dsbbench.diffusion.density.annealed.start import Walkers, drawn, located, whitened
-from dsbbench.diffusion.density.defaults import DRAW_BATCH, whole_batches
-from dsbbench.diffusion.networks import Params, as_float
+from dsbbench.diffusion.density.annealed.start import Walkers, drawn, located
+from dsbbench.diffusion.density.model import DRAW_BATCH, State, by_batch, whole_batches
+from dsbbench.diffusion.networks import Params
 from dsbbench.tempering.pool import Pool, Truncate
 
 
@@ -87,10 +88,8 @@ class CMCD(AnnealedSampler):
         self, problem: DensityProblem, state: State, points: np.ndarray, key: Array
     ) -> np.ndarray:
         """By a path of the backward kernels from each row."""
-        frozen = self.annealing(problem, state), state["params"]
-        blocks = np.resize(points, (-(-len(points) // DRAW_BATCH), DRAW_BATCH, problem.dim))
-        pairs = zip(as_float(blocks), jax.random.split(key, len(blocks)), strict=True)
-        return np.concatenate([_backwards(*frozen, *pair) for pair in pairs])[: len(points)]
+        weigh = partial(_backwards, self.annealing(problem, state), state["params"])
+        return by_batch(weigh, points, key)
 
 
 def paths(
@@ -121,7 +120,7 @@ def draw(annealing: Annealing, params: Params, key: Array, size: int) -> tuple[A
 @compiled
 def _backwards(annealing: Annealing, params: Params, x: Array, key: Array) -> Array:
     choice_key, walk_key = jax.random.split(fast_key(key))
-    last = located(annealing.problem, annealing.start, *whitened(annealing.start, x, choice_key), 0)
+    last = located(annealing.problem, annealing.start, *annealing.start.whitened(x, choice_key), 0)
     times = take(langevin.knots(annealing, params), 0)
     first, log_ratio, _ = langevin.walk(annealing, params, times, last, walk_key, back=True)
     return last.log_target() + log_ratio - first.log_density(0)

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from dsbbench.diffusion.density import defaults as diffusion_defaults
 from dsbbench.diffusion.density.annealed.start import Walkers
+from dsbbench.diffusion.density.settings import usual_steps
 from dsbbench.tempering.starts import power_of_two
 
 # Powers of two, so that few programs are compiled.
@@ -57,7 +57,7 @@ def wanted_steps(distance: float, left: int) -> float:
 
     A larger budget buys a few steps in any case, to reach tails that the pilot did not see.
     """
-    return max(4 * distance, diffusion_defaults.steps(left) / 2)
+    return max(4 * distance, usual_steps(left) / 2)
 
 
 def dearest_path(evaluations: float) -> float:

@@ -15,10 +15,11 @@ from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import fast_key, numpy_rng, step_key
 from dsbbench.diffusion import sde
 from dsbbench.diffusion.density.annealed import defaults, langevin, losses, replay
-from dsbbench.diffusion.density.annealed.annealed_sampler import AnnealedSampler, Shape, State
+from dsbbench.diffusion.density.annealed.annealed_sampler import AnnealedSampler, Shape
 from dsbbench.diffusion.density.annealed.langevin import Annealing, Knot, Piece, take
 from dsbbench.diffusion.density.annealed.start import Component, Walkers, drawn
-from dsbbench.diffusion.density.evidence import checked_paths
+from dsbbench.diffusion.density.correction import checked_paths
+from dsbbench.diffusion.density.model import State
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.tempering.pool import Pool
 from dsbbench.tempering.tempered_laws import Particles, Tuning

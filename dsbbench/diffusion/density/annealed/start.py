@@ -66,14 +66,6 @@ class Component(Bridge):
         return Particles(point, sde.log_normal(point), value, -point, slope)
 
 
-def whitened(start: Mixture, x: Array, key: Array) -> tuple[Array, Array]:
-    """A component for each row, by its share of q there, and the row in its coordinates."""
-    z = jax.vmap(lambda part: part.to_whitened(x), out_axes=1)(start.parts)
-    shares = start.log_weights - start.parts.log_det + sde.log_normal(z)
-    index = jax.random.categorical(key, shares)
-    return jax.nn.one_hot(index, z.shape[1]), z[jnp.arange(len(x)), index]
-
-
 def located(
     problem: DensityProblem, start: Mixture, chosen: Array, z: Array, stand_in: Any
 ) -> Walkers:

@@ -3,6 +3,7 @@
 import itertools
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import asdict, replace
 from typing import Annotated, Any
 
 import jax
@@ -15,20 +16,21 @@ from dsbbench.core.method import Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import numpy_rng
+from dsbbench.diffusion.density import correction
 from dsbbench.diffusion.density.buffered import defaults
 from dsbbench.diffusion.density.buffered.buffer import BLOCK, Buffer, in_blocks, located
 from dsbbench.diffusion.density.buffered.frames import Framed, Frames, enter
 from dsbbench.diffusion.density.buffered.partition import partition
-from dsbbench.diffusion.density.evidence import Batch, Source, heights
+from dsbbench.diffusion.density.correction import Batch, Source, heights
+from dsbbench.diffusion.density.model import State
 from dsbbench.diffusion.networks import as_float
 from dsbbench.diffusion.training import Schedule
-from dsbbench.tempering.pool import Pool, Truncate
+from dsbbench.tempering.pool import Truncate
 from dsbbench.tempering.population import Mover, joined
 from dsbbench.tempering.schedule import TemperedMethod
 from dsbbench.tempering.tempered_laws import Particles
 from dsbbench.variational.gaussians import Mixture
 
-State = dict[str, Any]
 # A sampler's learned law of z given its component: a tree of arrays and plain values.
 Law = dict[str, Any]
 
@@ -109,7 +111,6 @@ class BufferedSampler(TemperedMethod):
             run.record(round=number, ess_share=ess_share)
             rows = _framed(frames, buffer, run)
 
-        run.record(components=frames.partition.size, passes=self.passes(law), rounds=number)
         if ess_share is not None and ess_share < defaults.POOR_ESS_SHARE:
             run.note(
                 f"the learned law fits poorly, so log_z may be too low; the buffer's SMC gave "
@@ -117,6 +118,8 @@ class BufferedSampler(TemperedMethod):
             )
         if self.z_share is None:
             extra = defaults.extra_draws(run.budget, self.passes(law), ess_share or 0)
+        found = {"components": frames.partition.size, "passes": self.passes(law)}
+        run.record(settings=asdict(replace(plan, rounds=number)) | found | {"extra_draws": extra})
         return {"frames": frames.plain(), "law": jax.device_get(law), "extra_draws": extra}
 
     def sample(self, problem: DensityProblem, run: Run, state: State) -> Result:
@@ -128,12 +131,7 @@ class BufferedSampler(TemperedMethod):
             return x, _log_weights(heights(problem, x), log_factor)
 
         source = Source(run, draw, BLOCK, 1, self._widest(frames))
-        needed, affordable = _whole_blocks(run.samples) // BLOCK, source.affordable
-        planned = max(min(needed + state["extra_draws"] // BLOCK, affordable), needed)
-        with run.drawing():
-            own = source.enough(max(affordable, needed))
-        pool = Pool(run.samples, numpy_rng(run.next_key()), self.truncate)
-        return source.answer(own, planned, pool if self.weighted else None)
+        return correction.answer(source, state["extra_draws"], self.weighted, self.truncate)
 
     def reverse_log_weights(
         self, problem: DensityProblem, state: State, points: np.ndarray, key: Array

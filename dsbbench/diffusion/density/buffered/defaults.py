@@ -1,6 +1,6 @@
 """How the samplers that learn from particles share out their evaluations and their training."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,7 +19,8 @@ _WANTED_ERROR = 0.01
 _LOG_RATIO_A_STEP = 0.32
 
 
-class Plan(NamedTuple):
+@dataclass(frozen=True)
+class Plan:
     """What a fit spends.
 
     Attributes:

@@ -1,4 +1,4 @@
-"""A density sampler's answer, from its batches of draws and importance weights."""
+"""The correction: from batches of draws and importance weights to an answer and its log Z."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -14,12 +14,19 @@ from dsbbench.core.compilation import compiled
 from dsbbench.core.errors import MethodFailure
 from dsbbench.core.method import Result, Run
 from dsbbench.core.problem import DensityProblem
+from dsbbench.core.randomness import numpy_rng
 from dsbbench.core.weights import effective_size, log_mean
+from dsbbench.diffusion.density.model import DRAW_BATCH, Model, State
+from dsbbench.diffusion.density.options import PathOptions
+from dsbbench.diffusion.networks import as_float
 from dsbbench.tempering.pool import Pool
 
 _FEWEST_EFFECTIVE = 10
+_MOST_WEIGHING_BATCHES = 20
 
 Batch = tuple[np.ndarray, np.ndarray]
+# An algorithm's batch of draws and their log weights, given a model, a trained state and a key.
+Draw = Callable[[Model, State, jax.Array], Any]
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,75 @@ class Source:
         batch = jax.device_get(self.draw(span * self.size))
         self.run.charge(span * self.size * self.cost)
         return batch
+
+
+def answer(
+    source: Source, extra: int, weighted: bool, truncate: bool, held: Batch | None = None
+) -> Result:
+    """The draws as they are or, if ``weighted``, as all paths correct them; and their Z.
+
+    ``extra`` paths follow the draws, as far as the budget goes. ``held`` ones join only the pool.
+    """
+    run, affordable = source.run, source.affordable
+    needed = -(-run.samples // source.size)
+    planned = max(min(needed + extra // source.size, affordable), needed)
+    with run.drawing():
+        own = source.enough(max(affordable, needed))
+    pool = Pool(run.samples, numpy_rng(run.next_key()), truncate) if weighted else None
+    if pool is not None and held is not None:
+        pool.add(*held)
+    return source.answer(own, planned, pool)
+
+
+def answer_of_paths(
+    options: PathOptions, draw: Draw, problem: DensityProblem, run: Run, state: State
+) -> Result:
+    source, held = _paths(options, draw, problem, run, state), state.get("held_paths")
+    return answer(source, state["extra_paths"], options.weighted, options.truncate, held)
+
+
+def with_components_weighed(
+    options: PathOptions, draw: Draw, problem: DensityProblem, run: Run, state: State
+) -> State:
+    """The trained state, with each component taken as often as the target's mass there asks.
+
+    The fit weighs a component by its ELBO, which slights a mode that is far from Gaussian, and no
+    drift can mend that. So up to half of the extra paths measure each component's mass.
+    """
+    size = int(np.isfinite(state["choice"]).sum())
+    repeats = min(state["extra_paths"] // (2 * DRAW_BATCH * size), _MOST_WEIGHING_BATCHES)
+    if size == 1 or repeats == 0:
+        return state
+    pool = Pool(run.samples, numpy_rng(run.next_key())) if options.weighted else None
+
+    def log_weights_within(index: int) -> np.ndarray:
+        only = as_float(np.where(np.arange(len(state["choice"])) == index, 0, -np.inf))
+        source = _paths(options, draw, problem, run, state | {"choice": only})
+        batches = replace(source, widest=min(source.widest, repeats)).take(repeats)
+        x, log_weights = map(np.concatenate, zip(*batches, strict=True))
+        if pool is not None:
+            pool.add(*checked_paths(x, log_weights))
+        return log_weights
+
+    choice = reweighed(state["choice"], [log_weights_within(index) for index in range(size)])
+    extra_paths = state["extra_paths"] - size * repeats * DRAW_BATCH
+    state = state | {"choice": as_float(choice), "extra_paths": extra_paths}
+    if pool is not None:
+        x, log_weights = pool.contents()
+        state["held_paths"] = x, log_weights + _log_worth_of_held_paths(choice)
+    return state
+
+
+def _paths(
+    options: PathOptions, draw: Draw, problem: DensityProblem, run: Run, state: State
+) -> Source:
+    model = Model.restored(problem, state, options.activation)
+
+    def batch(paths: int) -> Any:
+        return draw(replace(model, batch=paths), state, run.next_key())
+
+    cost = len(model.chain.clock) + 1 if "score" in state["backward"] else 1
+    return Source(run, batch, DRAW_BATCH, cost, options.widest(DRAW_BATCH, model.path_numbers))
 
 
 def summarise(batches: Iterable[Batch], planned: int, run: Run, pool: Pool | None) -> Result:
@@ -130,7 +206,7 @@ def checked_paths(x: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, n
     return x, np.asarray(log_weights, float)
 
 
-def log_worth_of_held_paths(choice: np.ndarray) -> float:
+def _log_worth_of_held_paths(choice: np.ndarray) -> float:
     """What to add to the log weights of paths that were held to each component in turn.
 
     Spread evenly over K components, they would weigh K times as much. But each is worth only
