@@ -13,9 +13,8 @@ from jax import Array
 from dsbbench.core.options import Option
 
 from . import defaults
-from .chain_method import Starts, WarmedMethod
-from .chain_runner import FIRST_STEP_SIZE, Chain, Setting, Step, Stretch
-from .lockstep import Frames, Team, TeamKernel
+from .chain_runner import FIRST_STEP_SIZE, Frames, Kernel, Setting, Step, Stretch
+from .warm_up import GradientMethod
 
 _ADAM = optax.adam(0.25, b1=0.0, b2=0.95)
 _DECAY = 0.5
@@ -37,7 +36,7 @@ def _adaptation(jitter: Any = None, aim: Any = None, most: Any = None) -> tuple[
     return chees_adaptation.base(lambda _: jitter, lambda count: count, _ADAM, aim, _DECAY, most)
 
 
-class _Jittered(TeamKernel):
+class _Jittered(Kernel):
     """It tunes one step size and one longest trajectory, for all the chains."""
 
     def untuned(self, chains: int) -> np.ndarray:
@@ -45,8 +44,7 @@ class _Jittered(TeamKernel):
 
     def init(self, key: Array, frames: Frames, logs: Array) -> tuple[_State, Any]:
         _, anchors, factor = frames
-        origins, gaps = jnp.zeros_like(anchors), anchors - anchors.mean(axis=0)
-        state = frames.each(lambda _, log_density, u: hmc.init(u, log_density), key, origins)
+        state, gaps = frames.at_anchors(), anchors - anchors.mean(axis=0)
         offsets = gaps / factor if factor.ndim == 1 else jnp.linalg.solve(factor, gaps.T).T
         tuner = _adaptation()[0](0, jnp.exp(logs[0]))._replace(
             log_step_size_moving_average=logs[0],
@@ -56,16 +54,16 @@ class _Jittered(TeamKernel):
         return _State(**state._asdict(), offsets=offsets, jitter=jax.random.uniform(key)), tuner
 
     def step(
-        self, key: Array, frames: Frames, state: _State, tuner: Any, setting: Setting, left: Array
+        self, key: Array, frames: Frames, state: _State, tuner: Any, setting: Setting
     ) -> tuple[Step, Any]:
         jitter, unit_mass = (state.jitter + _GOLDEN) % 1, jnp.ones(frames.problem.dim)
         wanted = jnp.ceil(jitter * tuner.trajectory_length / tuner.step_size)
-        leapfrogs = jnp.clip(jnp.nan_to_num(wanted), 1, jnp.minimum(setting.most, left)).astype(int)
+        leapfrogs = jnp.clip(jnp.nan_to_num(wanted), 1, setting.affordable).astype(int)
 
-        def move(key: Array, log_density: Any, own: Any) -> Any:
+        def move(log_density: Any, key: Array, own: Any) -> Any:
             return hmc.build_kernel()(key, own, log_density, tuner.step_size, unit_mass, leapfrogs)
 
-        moved, info = frames.each(move, key, hmc.HMCState(*state[:3]))
+        moved, info = frames.each(move, frames.keys(key), hmc.HMCState(*state[:3]))
         # BlackJAX leaves out divergent chains, so at an edge it would let nearly all of them fail.
         # Here they count against the step size if one step lost them, and else against the length.
         lost = info.is_divergent.mean()
@@ -84,7 +82,7 @@ class _Jittered(TeamKernel):
             unit_mass,
         )
         state = state._replace(**moved._asdict(), jitter=jitter)
-        return Step(state, leapfrogs, None, info.is_divergent), tuner
+        return Step(state, leapfrogs, info.is_divergent), tuner
 
     def tuned(self, tuner: Any) -> Array:
         return jnp.array(
@@ -99,7 +97,7 @@ class _Jittered(TeamKernel):
         return points[rows]
 
 
-class ChEES(WarmedMethod):
+class ChEES(GradientMethod):
     """ChEES-HMC (BlackJAX): many chains in lockstep, which tune one trajectory length together.
 
     Hoffman, Radul and Sountsov (2021). All chains take the same number of steps, so none is idle.
@@ -120,12 +118,11 @@ class ChEES(WarmedMethod):
         ),
     ] = 0.651
 
-    def count(self, budget: int, dim: int) -> int:
-        return self.chains or defaults.chees_chains(budget, dim)
+    def affordable_chains(self, budget: int, dim: int) -> int:
+        return defaults.pooled_chains(budget, np.sqrt(dim))
 
-    def teams(self, count: int, starts: Starts) -> list[Chain | Team]:
-        kernel = _Jittered()
-        return [Team(kernel, starts(count), kernel.untuned(count))]
+    def kernel(self) -> Kernel:
+        return _Jittered()
 
     def aim(self, budget: int) -> float:
         return self.acceptance

@@ -5,20 +5,22 @@ from typing import Any
 from blackjax.mcmc import mala
 from jax import Array
 
-from .chain_method import ChainMethod
-from .chain_runner import Kernel, Setting, Step
+from .chain_runner import Frames, Independent, Kernel, Point, Setting, Step
+from .warm_up import GradientMethod
 
 
-class _Langevin(Kernel):
-    def init(self, key: Array, log_density: Any, position: Array) -> Any:
-        return mala.init(position, log_density)
+class _Langevin(Independent):
+    def move(
+        self, key: Array, frames: Frames, state: Point, step_sizes: Array, setting: Setting
+    ) -> tuple[Step, Array]:
+        def one(log_density: Any, key: Array, own: Point, step_size: Array) -> Any:
+            return mala.build_kernel()(key, mala.MALAState(*own), log_density, step_size**2 / 2)
 
-    def step(self, key: Array, log_density: Any, state: Any, setting: Setting) -> Step:
-        state, info = mala.build_kernel()(key, state, log_density, setting.step_size**2 / 2)
-        return Step(state, 1, setting.aim - info.acceptance_rate)
+        moved, info = frames.each(one, frames.keys(key), state, step_sizes)
+        return Step(Point(*moved), 1), setting.aim - info.acceptance_rate
 
 
-class MALA(ChainMethod):
+class MALA(GradientMethod):
     """Metropolis-adjusted Langevin (BlackJAX), with a tuned step size and preconditioner.
 
     The step size aims at the acceptance rate 0.574 of Roberts and Rosenthal (1998).

@@ -11,7 +11,7 @@ from scipy import stats
 
 import dsbbench
 
-CHAINS = ["nuts", "mala", "mclmc", "chees"]
+CHAINS = [f"{name}:evidence=true" for name in ("nuts", "mala", "mclmc", "chees", "gibbs")]
 WITH_Z = ["smc", "ais", "parallel-tempering", "nested", "vi-is"]
 BUDGET = 100_000
 
@@ -45,8 +45,10 @@ def test_moments_and_log_z_keep_the_jacobian_and_the_constant(method):
     assert errors(draws, draws.values, 2, 2**0.5) < 4
     assert errors(draws, (draws.values - 2) ** 2, 2, 20**0.5) < 4
     assert 0.8 * BUDGET < draws.info["evaluations"] <= BUDGET
-    if method not in CHAINS:
-        assert abs(draws.info["log_z"] - 7) < 4 / min(draws.info["ess"], 2000) ** 0.5
+    assert abs(draws.info["log_z"] - 7) < 4 / min(draws.info["ess"], 2000) ** 0.5
+    if method in CHAINS:
+        assert 0.2 * BUDGET < draws.diagnostics[0]["settings"]["warm_up"] < 0.3 * BUDGET
+        assert abs(draws.info["log_z"] - 7) < 4 * draws.info["log_z_se"] < 0.02
 
 
 @pytest.mark.parametrize("method", ["nuts", "smc:precondition=none", "nested", "vi-is"])
@@ -94,12 +96,6 @@ def test_chains_that_stay_in_their_modes_say_so():
     draws = dsbbench.sample("bimodal", "nuts:chains=8", 20_000)
     assert "have not mixed" in " ".join(draws.notes)
     assert draws.info["ess"] < 100
-
-
-@pytest.mark.parametrize("method", CHAINS)
-def test_warm_up_is_paid_for(method):
-    draws = dsbbench.sample(gamma(True), method, 2000, samples=7)
-    assert 400 <= draws.diagnostics[0]["warm_up"] < draws.info["evaluations"] <= 2000
 
 
 def test_nuts_learns_units_a_million_apart():
