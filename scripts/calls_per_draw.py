@@ -14,10 +14,9 @@ import numpy as np
 
 from dsbbench.core.budget import Ledger
 from dsbbench.core.method import Run
-from dsbbench.diffusion.networks import as_float
-from dsbbench.diffusion.posterior.ddps import DDPS
-from dsbbench.diffusion.posterior.interpolants import Noising
-from dsbbench.diffusion.posterior.posterior_sampler import State, as_state, learn_from
+from dsbbench.diffusion.posterior import ddps
+from dsbbench.diffusion.posterior.methods import DDPS, as_state, distilled
+from dsbbench.diffusion.posterior.sampler import State
 from dsbbench.harness.measuring.clock import Timing
 from dsbbench.harness.measuring.floors import floors_of
 from dsbbench.harness.measuring.trial import Training
@@ -48,12 +47,13 @@ class Teacher:
         self.run = Run(self.ledger, self.trial.key("fit", None), DRAWS)
         began = time.process_time()
         problem: Any = self.trial.problem()
-        self.data = method.simulate(problem, self.run)
-        score, _ = learn_from(self.data, Noising(as_float(method.horizon)), self.run)
-        self.state, self.seconds = as_state(self.data, score), time.process_time() - began
+        self.start = method.start(problem, self.run)
+        chosen = method.settings_for(self.start)
+        score, _ = ddps.train(chosen.first_path, self.start.joint, chosen.training, self.run)
+        self.state, self.seconds = as_state(self.start, score), time.process_time() - began
 
     def taught(self, steps: int) -> State:
-        return DDPS(distil=steps).distilled(self.state, self.data, self.run)
+        return distilled(self.state, self.start, steps, self.run)
 
     def scores(
         self, method: DDPS, state: State, metric: str, observations: int

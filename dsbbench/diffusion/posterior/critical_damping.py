@@ -22,9 +22,8 @@ from dsbbench.core.randomness import fast_key, numpy_rng
 from dsbbench.diffusion import flow
 from dsbbench.diffusion.flow import Integrator
 from dsbbench.diffusion.networks import as_float
-from dsbbench.diffusion.posterior.denoising import checked
 from dsbbench.diffusion.posterior.predictor import Predictor
-from dsbbench.diffusion.posterior.validation import over_rows
+from dsbbench.diffusion.posterior.rows import checked, over_rows
 
 # γ, as a share of the velocity's stationary variance.
 FIRST_VARIANCE = 0.04

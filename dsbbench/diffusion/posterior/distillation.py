@@ -25,10 +25,10 @@ from dsbbench.core.method import Run
 from dsbbench.core.randomness import numpy_rng
 from dsbbench.diffusion import flow, sde, training
 from dsbbench.diffusion.networks import Params, as_float
-from dsbbench.diffusion.posterior.denoising import checked, velocity_of
 from dsbbench.diffusion.posterior.interpolants import Bridge, Noising, Straight
 from dsbbench.diffusion.posterior.predictor import Predictor
-from dsbbench.diffusion.posterior.validation import over_rows, shuffled
+from dsbbench.diffusion.posterior.probability_flow import ProbabilityFlow
+from dsbbench.diffusion.posterior.rows import checked, over_rows, shuffled
 
 # A minibatch has so many groups of so many rows. The rows of a group take the same step.
 _GROUPS, _ROWS = 16, 16
@@ -54,7 +54,7 @@ class Student(NamedTuple):
 
     def ends(self, context: np.ndarray, key: Array) -> np.ndarray:
         """A draw in working coordinates for each row of the context."""
-        starts = numpy_rng(key).standard_normal((len(context), len(self.predictor.moments.axes)))
+        starts = numpy_rng(key).standard_normal((len(context), self.predictor.dim))
         return checked(over_rows(partial(_student_path, self), starts, context)[:, 0])
 
     def to_state(self) -> dict[str, Any]:
@@ -77,12 +77,12 @@ def students(
     halvings = max(math.ceil(math.log2(_FIRST_STEPS / steps)), 0)
     count = steps * 2**halvings
     fine = _grid(backward, count * math.ceil(_FLOW_STEPS / count))
-    teacher: Callable[..., Array] = partial(_flow_path, backward, forward, fine)
+    teacher: Callable[..., Array] = partial(_flow_path, ProbabilityFlow(backward, forward, fine))
     predictor = backward
     for left in reversed(range(halvings + 1)):
         times = _grid(backward, steps * 2**left)
         updates = math.ceil((_EARLY_SHARE if left else _LAST_SHARE) * teachers_updates)
-        lessons = _lessons(teacher, times, context, len(backward.moments.axes), updates, run)
+        lessons = _lessons(teacher, times, context, backward.dim, updates, run)
         schedule = training.Schedule(updates, _RATE)
         data = (predictor._replace(network={}), lessons)
         network, loss = training.train(_loss, predictor.network, data, run.next_key(), schedule)
@@ -182,8 +182,8 @@ def _student_path(student: Student, x: Array, context: Array) -> Array:
 
 
 @compiled
-def _flow_path(
-    backward: Predictor, forward: Predictor | None, times: Array, x: Array, context: Array
-) -> Array:
-    velocity = velocity_of((backward, forward, context), times)
-    return _path(lambda start, end, x: flow.flow(velocity, x, jnp.stack([start, end])), x, times)
+def _flow_path(ode: ProbabilityFlow, x: Array, context: Array) -> Array:
+    velocity = ode.velocity(context)
+    return _path(
+        lambda start, end, x: flow.flow(velocity, x, jnp.stack([start, end])), x, ode.times
+    )

@@ -7,48 +7,23 @@ the network to learn; and where a short horizon starts the sampler outside all t
 the Gaussian part still extrapolates soundly.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dsbbench.core.compilation import compiled
 from dsbbench.core.method import Run
-from dsbbench.diffusion import networks
+from dsbbench.diffusion import networks, sde
 from dsbbench.diffusion.flow import Field
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.posterior import marginal_network
-from dsbbench.diffusion.posterior.interpolants import PATHS, Noising
+from dsbbench.diffusion.posterior.interpolants import PATHS, Noising, Straight
 from dsbbench.diffusion.posterior.least_squares import covariance, ridge, tamed
-from dsbbench.diffusion.posterior.validation import (
-    BLOCK,
-    HELD_OUT,
-    Effort,
-    Examples,
-    Objective,
-    shuffled,
-    train_in_turn,
-)
+from dsbbench.diffusion.posterior.rows import Coupling, Ends
 
-_WIDTH, _DEPTH, _PAIRS = 64, 4, 128
+_WIDTH, _DEPTH = 64, 4
 _LEAST_VARIANCE = 1e-12
-# Training times have phase U^this: a little more weight on high noise than a uniform phase gives.
-_PHASE_POWER = 0.75
-
-
-class Ends(NamedTuple):
-    """Rows of a coupling. ``far`` is None where the path leaves that end to its noise."""
-
-    near: np.ndarray
-    far: np.ndarray | None
-    context: np.ndarray
-
-    def take(self, index: Any) -> "Ends":
-        far = np.zeros_like(self.near) if self.far is None else self.far
-        return Ends(self.near[index], far[index], self.context[index])
 
 
 class Moments(NamedTuple):
@@ -99,6 +74,10 @@ class Predictor(NamedTuple):
     network: Params
     base: Any = None
 
+    @property
+    def dim(self) -> int:
+        return len(self.moments.axes)
+
     def near(self, context: Array) -> Field:
         """(s, x) ↦ E[near | X_s = x]. The context has one row, or one for each row of x."""
         parts = [each for each in (self, self.base) if each is not None]
@@ -109,10 +88,18 @@ class Predictor(NamedTuple):
             near = self.moments.condition(weights, x, context)[1] @ self.moments.axes.T
             for part, fixed in zip(parts, by_context, strict=True):
                 shifts = tuple(map(jnp.add, networks.embed(part.network["dense"], phase), fixed))
-                near += _correction(part, shifts, phase, weights, x, context)
+                near += part.correction(shifts, phase, weights, x, context)
             return near
 
         return predict
+
+    def correction(
+        self, shifts: Any, phase: Array, weights: Any, x: Array, context: Array
+    ) -> Array:
+        """What the network adds to the Gaussian's prediction."""
+        standard, _, sd = self.moments.condition(weights, x, context)
+        output = network_output(self.network, shifts, phase, standard, context)
+        return (sd * (output @ self.moments.axes)) @ self.moments.axes.T
 
     def drift(self, context: Array, least_time: Any = 0.0) -> Field:
         """The drift towards the near end, in the time still to go, held below ``least_time``."""
@@ -123,6 +110,15 @@ class Predictor(NamedTuple):
             return self.path.drift(s, x, predict(s, x)).astype(x.dtype)
 
         return drift
+
+    def grid(self, steps: int) -> np.ndarray:
+        """Times still to go, whose steps are nearly equal in the square root of the noise's sd."""
+        power = 2 if isinstance(self.path, Straight) else 4
+        return as_float(sde.time_grid(float(self.path.horizon), steps, power))
+
+    def drift_on(self, grid: Any, context: Array) -> Field:
+        """The drift on a grid. Heun looks at s = 0, where the network's error is divided by 0."""
+        return self.drift(context, grid[1] / 4)
 
     def to_state(self) -> dict[str, Any]:
         name = next(name for name, kind in PATHS.items() if type(self.path) is kind)
@@ -141,23 +137,6 @@ class Predictor(NamedTuple):
         return cls(path, Moments(**state["moments"]), state["network"], base)
 
 
-class Coupling(NamedTuple):
-    """Ends to train on.
-
-    Attributes:
-        rows: maps the share of the training that is done to the rows then in memory.
-        distinct: how many independent simulations lie behind those rows.
-        origins: which simulation lies behind each held-out row.
-        located: whether the context starts with a guess at each coordinate's location.
-    """
-
-    rows: Callable[[float], Ends]
-    distinct: int
-    held_out: Ends
-    origins: np.ndarray
-    located: bool = False
-
-
 def gaussian_start(
     path: Noising, coupling: Coupling, run: Run, network: Params | None
 ) -> Predictor:
@@ -172,49 +151,7 @@ def gaussian_start(
     return Predictor(path, Moments.of(ends, coupling.distinct), network)
 
 
-def regress(
-    path: Noising,
-    coupling: Coupling,
-    effort: Effort,
-    run: Run,
-    network: Params | None = None,
-    base: Predictor | None = None,
-) -> tuple[Predictor, float]:
-    """Fit by least squares on points of the path, and return the held-out loss too.
-
-    On the noising path this is denoising score matching, with each time weighted so that the
-    target has unit variance. Each noise draw is used with both signs, which cancels most of the
-    gradient's variance at small noise.
-    """
-    start = gaussian_start(path, coupling, run, network)
-    rng, dim = np.random.default_rng(run.next_seed()), len(start.moments.axes)
-    phases = ((np.arange(BLOCK) + 0.5) / BLOCK) ** _PHASE_POWER
-    times = np.asarray(_tabulate(path, as_float(phases)))
-
-    def draws(count: int) -> tuple[np.ndarray, np.ndarray]:
-        noise = rng.standard_normal((count, dim), np.float32)
-        return times[shuffled(rng, BLOCK, count)], as_float(noise)
-
-    def block(share: float) -> tuple[Ends, Any]:
-        ends = coupling.rows(share)
-        return ends.take(shuffled(rng, len(ends.near), BLOCK)), draws(BLOCK)
-
-    index = np.arange(HELD_OUT) % len(coupling.origins)
-    held_out = coupling.held_out.take(index), draws(HELD_OUT)
-    examples = Examples(block, held_out, coupling.origins[index])
-    objective = Objective(_regression_errors, _PAIRS, (start.moments, base))
-    network, loss, _ = train_in_turn(objective, start.network, examples, effort, run)
-    return start._replace(network=network, base=base), loss
-
-
-@compiled
-def _tabulate(path: Noising, phases: Array) -> Array:
-    """The phase and the three weights at each time. With them, one program trains on any path."""
-    s = jnp.clip(path.time(phases), path.least_time, path.horizon * (1 - 1e-4))
-    return jnp.column_stack([path.phase(s), *path.weights(s)])
-
-
-def _output(
+def network_output(
     network: Params, shifts: Any, phase: Array, x: Array, context: Array, dense_factor: Any = 1.0
 ) -> Array:
     output = dense_factor * networks.apply(network["dense"], x, shifts)
@@ -222,32 +159,3 @@ def _output(
         return output
     inputs = x, context[..., : x.shape[-1]], 4 * phase - 2
     return output + marginal_network.apply(network["marginal"], *inputs)[..., 0]
-
-
-def _correction(
-    predictor: Predictor, shifts: Any, phase: Array, weights: Any, x: Array, context: Array
-) -> Array:
-    """What the network adds to the Gaussian's prediction."""
-    standard, _, sd = predictor.moments.condition(weights, x, context)
-    output, axes = (
-        _output(predictor.network, shifts, phase, standard, context),
-        predictor.moments.axes,
-    )
-    return (sd * (output @ axes)) @ axes.T
-
-
-def _regression_errors(network: Params, fixed: Any, ends: Any, draws: Any) -> Array:
-    (dense_factor, (moments, base)), (times, noise) = fixed, draws
-    shifts = networks.embed(network["dense"], times[:, 0], ends.context)
-    shifts, ends, times = jax.tree.map(lambda x: jnp.tile(x, (2, 1)), (shifts, ends, times))
-    phase, *weights = jnp.split(times, 4, axis=1)
-    alpha, beta, gamma = weights
-    near, context = ends.near, ends.context
-    x = alpha * near + beta * ends.far + gamma * jnp.concatenate([noise, -noise])
-    if base is not None:
-        base_shifts = networks.embed(base.network["dense"], phase[:, 0], context)
-        near -= _correction(base, base_shifts, phase, weights, x, context)
-    standard, mean, sd = moments.condition(weights, x, context)
-    wanted = ((near @ moments.axes - mean) / sd) @ moments.axes.T
-    errors = (_output(network, shifts, phase, standard, context, dense_factor) - wanted) ** 2
-    return jnp.mean(errors.reshape(2, *noise.shape), axis=(0, 2))

@@ -20,7 +20,7 @@ from dsbbench.core.problem import Law
 from dsbbench.core.weights import normalised, resample
 from dsbbench.diffusion.networks import as_float
 from dsbbench.diffusion.posterior.least_squares import tamed, whitener
-from dsbbench.diffusion.posterior.validation import over_rows
+from dsbbench.diffusion.posterior.rows import over_rows
 
 DRAWS = 4096
 # The share of the estimate's draws that may fall outside, before the margin is added.

@@ -6,7 +6,8 @@ numbers of its own, which are slow to compile.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,6 @@ _UPDATES_A_BLOCK = 100
 _CHECKS = 40
 _PATIENCE = 1 / 3
 _SLIGHT_GAIN = 0.003
-_ROWS_A_CALL = 1024
 _MARGINAL_SHARE, _MARGINAL_RATE = 0.2, 2e-2
 
 
@@ -44,21 +44,16 @@ class Objective(NamedTuple):
     fixed: Any = None
 
 
-class Examples(NamedTuple):
-    """What to train on.
+class HeldOut(NamedTuple):
+    """``HELD_OUT`` rows and draws, and the number of the independent simulation behind each."""
 
-    Attributes:
-        block: maps the share of the training that is done to ``BLOCK`` rows and as many draws.
-        held_out: ``HELD_OUT`` rows and draws.
-        origins: for each held-out row, the number of the independent simulation behind it.
-    """
-
-    block: Callable[[float], tuple[Any, Any]]
-    held_out: tuple[Any, Any]
+    rows: Any
+    draws: Any
     origins: np.ndarray
 
 
-class Effort(NamedTuple):
+@dataclass(frozen=True)
+class Effort:
     """How long to train, and whether to stop once the held-out loss has stalled.
 
     Attributes:
@@ -73,7 +68,7 @@ class Effort(NamedTuple):
     follows: bool = False
 
     def share(self, fraction: float) -> "Effort":
-        return self._replace(updates=math.ceil(fraction * self.updates))
+        return replace(self, updates=math.ceil(fraction * self.updates))
 
 
 class Trained(NamedTuple):
@@ -84,79 +79,95 @@ class Trained(NamedTuple):
     rise: float
 
 
-def train_validated(
-    objective: Objective, params: Params, examples: Examples, effort: Effort, key: Array
-) -> Trained:
-    """The averaged weights that did best on the held-out rows.
+class Fitting:
+    """A training under way. It keeps the averaged weights that do best on the held-out rows.
 
-    The starting weights stay unless they are clearly beaten. They stand for a
-    closed-form Gaussian answer, which extrapolates better than a network that has fitted noise.
+    The starting weights stay unless they are clearly beaten. They stand for a closed-form Gaussian
+    answer, which extrapolates better than a network that has fitted noise.
+
+    Args:
+        span: the share of a larger training that is done when this one ends.
     """
 
-    def held_out_errors(params: Params) -> np.ndarray:
-        return np.asarray(_errors(objective, params, *examples.held_out), float)
+    def __init__(
+        self,
+        objective: Objective,
+        params: Params,
+        held_out: HeldOut,
+        effort: Effort,
+        key: Array,
+        span: float = 1.0,
+    ) -> None:
+        self._objective, self._held_out, self._effort = objective, held_out, effort
+        self._key, self._span = key, span
+        self._blocks, self._done = math.ceil(effort.updates / _UPDATES_A_BLOCK), 0
+        self._progress = training.start(params)
+        self._first = self._lowest = self._latest = self._held_out_errors(params)
+        self._best, self._best_at = params, 0
+        self.converged = False
 
-    schedule = training.Schedule(effort.updates, effort.rate, weight_decay=effort.weight_decay)
-    blocks = math.ceil(effort.updates / _UPDATES_A_BLOCK)
-    progress, first = training.start(params), held_out_errors(params)
-    best, lowest, best_at = params, first, 0
-    for done in range(1, blocks + 1):
-        updates = min(_UPDATES_A_BLOCK, effort.updates - (done - 1) * _UPDATES_A_BLOCK)
-        data = (objective, *examples.block(done / blocks))
-        progress = training.advance(_minibatch_loss, progress, data, key, schedule, updates)
+    @property
+    def share(self) -> float:
+        """How much of the training will be done after the next block."""
+        return self._span * (self._done + 1) / self._blocks
+
+    def update(self, rows: Any, draws: Any = None) -> None:
+        """Make Adam updates on minibatches from a block of ``BLOCK`` rows and as many draws."""
+        effort, data = self._effort, (self._objective, rows, draws)
+        schedule = training.Schedule(effort.updates, effort.rate, weight_decay=effort.weight_decay)
+        updates = min(_UPDATES_A_BLOCK, effort.updates - self._done * _UPDATES_A_BLOCK)
+        self._progress = training.advance(
+            _minibatch_loss, self._progress, data, self._key, schedule, updates
+        )
         # Waiting keeps the host from queueing blocks faster than the device uses them.
-        jax.block_until_ready(progress.done)
-        if (blocks - done) % math.ceil(blocks / _CHECKS):
-            continue
-        errors = held_out_errors(progress.averaged)
-        is_lowest = errors.mean() < lowest.mean()
-        if effort.follows:
-            keep = not _is_real(errors - lowest, examples.origins)
+        jax.block_until_ready(self._progress.done)
+        self._done += 1
+        self.converged = self._done == self._blocks
+        if (self._blocks - self._done) % math.ceil(self._blocks / _CHECKS) == 0:
+            self._judge(self._progress.averaged)
+
+    def result(self) -> Trained:
+        training.finish(self._progress)
+        rise = float(np.mean(self._latest - self._lowest))
+        return Trained(jax.device_get(self._best), float(self._lowest.mean()), rise)
+
+    def _judge(self, params: Params) -> None:
+        errors = self._latest = self._held_out_errors(params)
+        is_lowest, origins = errors.mean() < self._lowest.mean(), self._held_out.origins
+        if self._effort.follows:
+            keep = not _is_real(errors - self._lowest, origins)
         else:
-            keep = is_lowest and _is_real(first - errors, examples.origins)
+            keep = is_lowest and _is_real(self._first - errors, origins)
         if keep:
-            best, lowest, best_at = progress.averaged, errors if is_lowest else lowest, done
-        elif effort.stop_early and done - best_at > _PATIENCE * blocks:
-            break
-    training.finish(progress)
-    return Trained(jax.device_get(best), float(lowest.mean()), float(np.mean(errors - lowest)))
+            self._best, self._best_at = params, self._done
+            self._lowest = errors if is_lowest else self._lowest
+        elif self._effort.stop_early and self._done - self._best_at > _PATIENCE * self._blocks:
+            self.converged = True
+
+    def _held_out_errors(self, params: Params) -> np.ndarray:
+        rows, draws, _ = self._held_out
+        return np.asarray(_errors(self._objective, params, rows, draws), float)
 
 
-def train_in_turn(
-    objective: Objective, params: Params, examples: Examples, effort: Effort, run: Run
-) -> Trained:
-    """Train the ``marginal`` network alone, if there is one, and then the ``dense`` one with it.
+def in_turn(
+    objective: Objective, params: Params, held_out: HeldOut, effort: Effort, run: Run
+) -> Iterator[Fitting]:
+    """A fitting of the ``marginal`` network alone, if there is one, and then one of both networks.
 
-    ``objective.fixed`` gains a leading factor for the dense network's output, so that both turns
-    run one compiled program.
+    ``objective.fixed`` gains a leading factor for the ``dense`` network's output, so that both
+    turns run one compiled program.
     """
 
-    def turn(params: Params, factor: int, examples: Examples, effort: Effort) -> Trained:
+    def turn(params: Params, factor: int, effort: Effort) -> Fitting:
         gated = objective._replace(fixed=(as_float(factor), objective.fixed))
-        return train_validated(gated, params, examples, effort, run.next_key())
+        return Fitting(gated, params, held_out, effort, run.next_key(), span=factor)
 
     untrained = not np.any(params["dense"]["output"]["weight"])
     if params["marginal"] is not None and untrained:
-        first = examples._replace(block=lambda _: examples.block(0.0))
-        quick = effort.share(_MARGINAL_SHARE)._replace(rate=_MARGINAL_RATE)
-        params = turn(params, 0, first, quick).params | {"dense": params["dense"]}
-    return turn(params, 1, examples, effort)
-
-
-def shuffled(rng: np.random.Generator, available: int, wanted: int) -> np.ndarray:
-    """``wanted`` row numbers in random order, each used as equally often as can be."""
-    if available >= wanted:
-        return rng.choice(available, wanted, replace=False)
-    return rng.permutation(np.resize(rng.permutation(available), wanted))
-
-
-def over_rows(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
-    """A compiled function of rows, called on pieces of one size so that it compiles once."""
-    count, pieces = len(arrays[0]), []
-    for start in range(0, count, _ROWS_A_CALL):
-        index = np.arange(start, start + _ROWS_A_CALL) % count
-        pieces.append(np.asarray(function(*(as_float(each[index]) for each in arrays))))
-    return np.concatenate(pieces)[:count]
+        first = turn(params, 0, replace(effort.share(_MARGINAL_SHARE), rate=_MARGINAL_RATE))
+        yield first
+        params = first.result().params | {"dense": params["dense"]}
+    yield turn(params, 1, effort)
 
 
 def _is_real(gains: np.ndarray, origins: np.ndarray) -> bool:

@@ -9,11 +9,12 @@ from gaussian_models import model, moments, new_run
 from scipy import stats
 
 import dsbbench
-from dsbbench.diffusion.posterior.ddps import DDPS
+from dsbbench.diffusion.posterior import ddps
 from dsbbench.diffusion.posterior.distillation import Student, students
 from dsbbench.diffusion.posterior.interpolants import Noising
-from dsbbench.diffusion.posterior.posterior_sampler import learn_from
-from dsbbench.diffusion.posterior.predictor import Coupling, Ends, gaussian_start
+from dsbbench.diffusion.posterior.methods import DDPS
+from dsbbench.diffusion.posterior.predictor import gaussian_start
+from dsbbench.diffusion.posterior.rows import Coupling, Ends
 from dsbbench.harness.measuring.calibration import calibration_of
 from dsbbench.metrics.coverage import floor_of_coverage_error
 
@@ -36,7 +37,7 @@ def test_a_student_draws_the_gaussian_posterior_at_no_further_cost_and_is_saved(
         assert_is_the_posterior(draws, y)
         np.testing.assert_array_equal(loaded.sample(y=[y], samples=DRAWS), draws)
     assert draws.info["simulations"] == 20_000
-    assert [each.get("student_steps") for each in draws.diagnostics] == [None, 4]
+    assert [each.get("student_steps") for each in draws.diagnostics] == [None, None, 4]
     found = calibration_of(fitted.trial, fitted.training, 7200)
     floor, sd = floor_of_coverage_error(1024)
     assert found.metrics["coverage_error"] < floor + 3 * sd
@@ -81,8 +82,8 @@ def test_a_student_keeps_two_modes_sharp_where_its_teachers_long_steps_blur_them
         [1.0],
     )
     method, run = DDPS(updates=1000), new_run(20_000)
-    data = method.simulate(target.problem("simulator"), run)
-    teacher, _ = learn_from(data, Noising(np.float32(8)), run)
+    data = method.start(target.problem("simulator"), run)
+    teacher, _ = ddps.train(Noising(np.float32(8)), data.joint, data.training, run)
     view = data.conditioner.view(np.ones(1), 1)
     *_, student = students(teacher, None, data.context, 2, 1500, run)
 

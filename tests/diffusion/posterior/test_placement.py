@@ -10,8 +10,7 @@ import dsbbench
 from dsbbench.diffusion.posterior.conditioning.box_scale import BoxScale
 from dsbbench.diffusion.posterior.conditioning.conditioner import Conditioner, Frames
 from dsbbench.diffusion.posterior.conditioning.placement import placed
-from dsbbench.diffusion.posterior.ddps import DDPS
-from dsbbench.diffusion.posterior.gaussian_control import GaussianControl
+from dsbbench.diffusion.posterior.methods import DDPS, DDPSGaussian
 
 COUNT = 4000
 
@@ -54,7 +53,5 @@ def test_the_control_is_exact_for_a_linear_gaussian_model():
 
 def test_the_control_starts_from_the_fit_that_ddps_makes():
     problem = dsbbench.get_target("two-moons").problem("simulator")
-    control, ddps = (
-        kind(updates=200).fit(problem, new_run(1000)) for kind in (GaussianControl, DDPS)
-    )
+    control, ddps = (kind(updates=200).fit(problem, new_run(1000)) for kind in (DDPSGaussian, DDPS))
     jax.tree.map(np.testing.assert_array_equal, control["conditioner"], ddps["conditioner"])

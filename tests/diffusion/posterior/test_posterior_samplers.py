@@ -1,7 +1,7 @@
 """DDPS, DSB-PS and their variants against linear-Gaussian answers."""
 
+import json
 from dataclasses import replace
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,17 @@ from gaussian_models import ipf_iterates, model, moments, new_run, sinkhorn_corr
 
 import dsbbench
 from dsbbench.diffusion.networks import as_float
-from dsbbench.diffusion.posterior import couplings, defaults, denoising
+from dsbbench.diffusion.posterior import ddps, dsb_ps, settings
 from dsbbench.diffusion.posterior.conditioning.conditional_gaussian import ConditionalGaussian
-from dsbbench.diffusion.posterior.dsb_ps import DSBPS
+from dsbbench.diffusion.posterior.methods import DSBPS
+from dsbbench.diffusion.posterior.rows import Coupling
 from dsbbench.diffusion.posterior.validation import (
     BLOCK,
     HELD_OUT,
     Effort,
-    Examples,
+    Fitting,
+    HeldOut,
     Objective,
-    train_validated,
 )
 from dsbbench.metrics.scoring import score_draws
 
@@ -32,7 +33,8 @@ OTHER = (-1.0, 1.5, 1.0, (0.5, -2.0))
 def iterates(target, budget=20_000, **options):
     method = DSBPS(precondition="none", **({"updates": 400, "steps": 32} | options))
     problem = replace(target.problem("simulator"), observation=None)
-    return method, list(method.iterates(problem, new_run(budget)))
+    run = new_run(budget)
+    return method, list(method.iterates(method.start(problem, run), run))
 
 
 @pytest.mark.parametrize(
@@ -55,21 +57,25 @@ def test_a_late_round_keeps_a_gain_too_slight_for_held_out_rows_to_show():
     rng = np.random.default_rng(0)
     rows = as_float(0.03 + rng.standard_normal(BLOCK))
     held = as_float(np.tile(rng.permutation([-1.0, 1.0] * 100), 21)[:HELD_OUT] + 0.03)
-    examples = Examples(lambda _: (rows, None), (held, None), np.arange(HELD_OUT) % 200)
+    held_out = HeldOut(held, None, np.arange(HELD_OUT) % 200)
     objective, first = Objective(squared_errors, 1024), Effort(4000, stop_early=False)
-    guarded, late = (
-        train_validated(objective, {"mean": as_float(0)}, examples, effort, jax.random.key(0))
-        for effort in (first, defaults.half_round(first))
-    )
+
+    def trained(effort):
+        fitting = Fitting(objective, {"mean": as_float(0)}, held_out, effort, jax.random.key(0))
+        while not fitting.converged:
+            fitting.update(rows)
+        return fitting.result()
+
+    guarded, late = trained(first), trained(settings.half_round(first))
     assert guarded.params["mean"] == 0
     assert abs(late.params["mean"] - 0.03) < 3 / BLOCK**0.5
 
 
 def test_paths_that_run_away_are_held_near_the_data(monkeypatch):
     x = as_float(np.random.default_rng(0).standard_normal((500, 2)) * [1, 100])
-    data = SimpleNamespace(x=x, context=x, held=50, located=False)
-    monkeypatch.setattr(couplings, "simulate_ends", lambda _, starts, *rest: starts**31)
-    ends = couplings.from_noise(None, data, new_run(1)).rows(0.0)
+    data = Coupling.of(x, x, 50, located=False)
+    monkeypatch.setattr(ddps, "simulate", lambda _, starts, *rest: starts**31)
+    ends = dsb_ps.from_noise(None, data, new_run(1)).rows(0.0)
     usual = np.abs(ends.near) < 1
     np.testing.assert_array_equal(ends.far[usual], ends.near[usual] ** 31)
     np.testing.assert_allclose(np.abs(ends.far).max(axis=0), [10, 2 * np.abs(x[:, 1]).max()])
@@ -104,9 +110,10 @@ def test_one_round_is_ddps():
 @pytest.mark.slow
 def test_converged_bridge_is_the_entropic_transport_plan():
     method, states = iterates(model().target, horizon=0.5, rounds=6)
-    process, rng = method.process(states[-1], [3.0]), np.random.default_rng(0)
-    starts, context = rng.standard_normal((DRAWS, 1)), np.tile(process.view.context, (DRAWS, 1))
-    ends = denoising.simulate_ends(process.backward, starts, context, 32, "heun", rng)
+    _, view, law = method._at(states[-1], [3.0])
+    rng = np.random.default_rng(0)
+    starts = rng.standard_normal((DRAWS, 1))
+    ends = ddps.simulate(law.ode.backward, starts, view.contexts(DRAWS), 32, "heun", rng)
     expected = sinkhorn_correlation(model().posterior(3.0), 0.5)
     found = np.corrcoef(starts[:, 0], ends[:, 0])[0, 1]
     assert abs(found - expected) < 4 * (1 - expected**2) / DRAWS**0.5
@@ -130,6 +137,8 @@ def test_sampler_recovers_a_gaussian(method):
     # The draws' own error, and that of a fit to the simulations near this observation.
     error = exact.std() * np.sqrt(1 / len(draws) + 1 / 5000)
     np.testing.assert_allclose(moments(draws), [exact.mean(), exact.std()], atol=4 * error)
+    (chosen,) = (row["settings"] for row in draws.diagnostics if "settings" in row)
+    assert '"updates": 400' in json.dumps(chosen)
 
 
 def test_guidance_pays_for_the_likelihood_and_only_the_point_form_is_overconfident():
@@ -215,7 +224,7 @@ def test_a_batch_of_observations_has_each_ones_own_frame():
 
     prior = dist.Normal(np.array([100.0, 0.0]), np.array([1.0, 1e-3]))
     problem = dsbbench.SimulatorTarget("far", prior, simulate, [100.0, 100.0]).problem("simulator")
-    data = DSBPS(updates=750).simulate(problem, new_run(2000))
+    data = DSBPS(updates=750).start(problem, new_run(2000))
     conditioner, y = data.conditioner, data.simulated[1]
     views = [conditioner.view(row, 2) for row in y[:5]]
     for view, location, basis, context in zip(

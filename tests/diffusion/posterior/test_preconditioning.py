@@ -5,7 +5,7 @@ import pytest
 from gaussian_models import new_run
 
 import dsbbench
-from dsbbench.diffusion.posterior import defaults
+from dsbbench.diffusion.posterior import settings
 from dsbbench.diffusion.posterior.conditioning.conditional_gaussian import ConditionalGaussian
 from dsbbench.diffusion.posterior.conditioning.preconditioning import fit_preconditioner
 from dsbbench.diffusion.posterior.validation import Effort
@@ -30,7 +30,8 @@ def test_the_jacobian_is_that_of_the_whitening():
 
 
 def test_the_network_is_kept_for_a_posterior_of_one_piece():
-    chosen, _ = fit_preconditioner(*funnel(2000), 200, True, Effort(1200, False), new_run(1))
+    name, chosen, *_ = fit_preconditioner(*funnel(2000), 200, True, Effort(1200, False), new_run(1))
+    assert name == "network"
     assert not chosen.gaussian.is_linear
     assert chosen.gaussian.peers
 
@@ -38,8 +39,8 @@ def test_the_network_is_kept_for_a_posterior_of_one_piece():
 @pytest.mark.slow
 def test_the_network_is_dropped_for_thin_separate_modes():
     x, y = dsbbench.get_target("two-moons").problem("simulator").numpy.simulate_joint(101, 10_000)
-    effort = defaults.effort(None, len(x))
-    chosen, whole = fit_preconditioner(x, y, 1000, True, effort, new_run(1))
+    effort = settings.effort(None, len(x))
+    _, chosen, whole, _ = fit_preconditioner(x, y, 1000, True, effort, new_run(1))
     assert chosen.gaussian.is_linear
     assert chosen.scale.boxed.all()
-    assert whole == defaults.shaping(effort)
+    assert whole == settings.shaping(effort)

@@ -10,6 +10,7 @@ outputs double as summaries of y for the diffusion.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,16 +26,15 @@ from dsbbench.diffusion import networks
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.posterior import marginal_network
 from dsbbench.diffusion.posterior.least_squares import covariance, ridge, tamed, whitener
+from dsbbench.diffusion.posterior.rows import over_rows, shuffled
 from dsbbench.diffusion.posterior.validation import (
     BLOCK,
     HELD_OUT,
     Effort,
-    Examples,
+    HeldOut,
     Objective,
     Trained,
-    over_rows,
-    shuffled,
-    train_in_turn,
+    in_turn,
 )
 
 # Past this many parameters, correlations that vary with y are too many to learn.
@@ -94,11 +94,11 @@ class ConditionalGaussian(NamedTuple):
         train = self._trainer(x, features, held, full, run)
         best = train(effort)
         if best.rise > _CLEAR_NATS:
-            other, margin = effort._replace(weight_decay=_STRONG_DECAY), _CLEAR_NATS
+            other, margin = replace(effort, weight_decay=_STRONG_DECAY), _CLEAR_NATS
         elif _is_idle(best.params):
             return self, effort
         else:
-            other, margin = effort._replace(rate=_FASTER * effort.rate), 0
+            other, margin = replace(effort, rate=_FASTER * effort.rate), 0
         again = train(other)
         if again.loss < best.loss - margin:
             best, effort = again, other
@@ -209,18 +209,17 @@ def _train(
     run: Run,
     effort: Effort,
 ) -> Trained:
-    residuals = as_float(residuals)
-
-    def rows(index: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], None]:
-        return (residuals[index], features[index]), None
-
-    origins = np.arange(HELD_OUT) % held
-    examples = Examples(
-        lambda _: rows(held + shuffled(rng, len(features) - held, BLOCK)), rows(origins), origins
-    )
+    residuals, origins = as_float(residuals), np.arange(HELD_OUT) % held
+    held_out = HeldOut((residuals[origins], features[origins]), None, origins)
     params = dict(start)
     index = params.pop("index")
-    best = train_in_turn(Objective(_student_errors, _BATCH, index), params, examples, effort, run)
+    for fitting in in_turn(
+        Objective(_student_errors, _BATCH, index), params, held_out, effort, run
+    ):
+        while not fitting.converged:
+            block = held + shuffled(rng, len(features) - held, BLOCK)
+            fitting.update((residuals[block], features[block]))
+    best = fitting.result()
     return best._replace(params=best.params | {"index": index})
 
 

@@ -9,7 +9,27 @@ from dsbbench.diffusion.posterior.conditioning.box_scale import BoxScale
 from dsbbench.diffusion.posterior.conditioning.conditional_gaussian import ConditionalGaussian
 from dsbbench.diffusion.posterior.conditioning.features import Features
 from dsbbench.diffusion.posterior.conditioning.set_encoder import SetEncoder
-from dsbbench.diffusion.posterior.denoising import View
+
+
+class View(NamedTuple):
+    """One observation's working coordinates, w = (x − location) · matrix, and its context."""
+
+    location: np.ndarray
+    matrix: np.ndarray
+    context: np.ndarray
+
+    @property
+    def log_jacobian(self) -> float:
+        return float(np.linalg.slogdet(self.matrix)[1])
+
+    def to_working(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.location) @ self.matrix
+
+    def from_working(self, w: np.ndarray) -> np.ndarray:
+        return self.location + np.linalg.solve(self.matrix.T, w.T).T
+
+    def contexts(self, count: int) -> np.ndarray:
+        return np.tile(self.context, (count, 1))
 
 
 class Frames(NamedTuple):

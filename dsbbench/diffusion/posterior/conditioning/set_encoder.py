@@ -20,15 +20,14 @@ from dsbbench.diffusion import networks
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.posterior.conditioning.features import Features
 from dsbbench.diffusion.posterior.least_squares import tamed, whitener
+from dsbbench.diffusion.posterior.rows import over_rows, shuffled
 from dsbbench.diffusion.posterior.validation import (
     BLOCK,
     HELD_OUT,
     Effort,
-    Examples,
+    Fitting,
+    HeldOut,
     Objective,
-    over_rows,
-    shuffled,
-    train_validated,
 )
 from dsbbench.models.exchangeable import SetSummary
 
@@ -82,12 +81,12 @@ def _train(
     described = as_float(Features.of(described)(described))
     x = as_float((x - np.median(x, axis=0)) @ whitener(tamed(x), False))
 
-    def examples(index: np.ndarray) -> tuple[tuple[np.ndarray, ...], None]:
+    def examples(index: np.ndarray) -> tuple[np.ndarray, ...]:
         # Evenly spaced from a random start, so that rows that come sorted are covered evenly too.
         count = min(summary.rows, _SAMPLED_ROWS)
         starts = rng.integers(summary.rows, size=(len(index), 1))
         chosen = (starts + summary.rows * np.arange(count)) // count
-        return (x[index], described[index], as_float(sets[index[:, None], chosen])), None
+        return x[index], described[index], as_float(sets[index[:, None], chosen])
 
     network = [
         {
@@ -98,11 +97,12 @@ def _train(
     ]
     head = networks.init_network(run.next_key(), described.shape[1] + _POOLED, 2 * x.shape[1])
     origins = np.arange(HELD_OUT) % held
-    data = Examples(
-        lambda _: examples(held + shuffled(rng, len(x) - held, BLOCK)), examples(origins), origins
-    )
+    held_out = HeldOut(examples(origins), None, origins)
     objective, params = Objective(_student_errors, _BATCH), {"rows": network, "head": head}
-    return train_validated(objective, params, data, effort, run.next_key()).params["rows"]
+    fitting = Fitting(objective, params, held_out, effort, run.next_key())
+    while not fitting.converged:
+        fitting.update(examples(held + shuffled(rng, len(x) - held, BLOCK)))
+    return fitting.result().params["rows"]
 
 
 def _pool(network: list[Params], sets: Array) -> Array:

@@ -21,8 +21,9 @@ from dsbbench.core.randomness import fast_key
 from dsbbench.diffusion import flow
 from dsbbench.diffusion.flow import Integrator
 from dsbbench.diffusion.networks import as_float
-from dsbbench.diffusion.posterior.denoising import View, checked, grid_for
+from dsbbench.diffusion.posterior.conditioning.conditioner import View
 from dsbbench.diffusion.posterior.predictor import Predictor
+from dsbbench.diffusion.posterior.rows import checked
 
 # A sharp likelihood makes the term stiff, so a step's push is cut to this many times its noise.
 _LONGEST_PUSH = 3.0
@@ -44,7 +45,7 @@ def guide(
     problem: DensityProblem, prior: Predictor, view: View, plan: Plan, run: Run
 ) -> np.ndarray:
     """Run the backward diffusion with the score ∇log μ_t + ∇log g_t, and pay for each g."""
-    rng, times = np.random.default_rng(run.next_seed()), grid_for(prior, plan.steps)
+    rng, times = np.random.default_rng(run.next_seed()), prior.grid(plan.steps)
     x = as_float(rng.standard_normal((run.samples, problem.dim)))
     frame = as_float(view.location), as_float(np.linalg.inv(view.matrix)), as_float(view.context)
     points = None if plan.points is None else np.asarray(min(plan.points, 2**31 - 1), np.int32)

@@ -1,7 +1,7 @@
 """The split ∇log p_t(x | y) = ∇log μ_t(x) + ∇log g_t(y | x), from section 3 of Heng et al."""
 
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Annotated, Literal
 
 import numpy as np
@@ -12,21 +12,20 @@ from dsbbench.core.method import Method, Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
 from dsbbench.diffusion.networks import as_float
-from dsbbench.diffusion.posterior.defaults import HORIZON, timed_updates
-from dsbbench.diffusion.posterior.denoising import Denoising, View
-from dsbbench.diffusion.posterior.guided import defaults, weighted_pool
+from dsbbench.diffusion.posterior import ddps
+from dsbbench.diffusion.posterior.conditioning.conditioner import View
+from dsbbench.diffusion.posterior.guided import settings, weighted_pool
 from dsbbench.diffusion.posterior.guided.guidance import Plan, guide
+from dsbbench.diffusion.posterior.guided.settings import Settings
 from dsbbench.diffusion.posterior.guided.weighted_pool import Pool
 from dsbbench.diffusion.posterior.interpolants import Noising
 from dsbbench.diffusion.posterior.least_squares import tamed, whitener
-from dsbbench.diffusion.posterior.posterior_sampler import (
-    Horizon,
-    OneRound,
-    Scheme,
-    State,
-    Updates,
-)
-from dsbbench.diffusion.posterior.predictor import Coupling, Ends, Predictor, regress
+from dsbbench.diffusion.posterior.methods import Horizon, Scheme
+from dsbbench.diffusion.posterior.predictor import Predictor
+from dsbbench.diffusion.posterior.probability_flow import ProbabilityFlow
+from dsbbench.diffusion.posterior.rows import Coupling, Ends
+from dsbbench.diffusion.posterior.sampler import State, Updates
+from dsbbench.diffusion.posterior.settings import HORIZON, timed_updates
 from dsbbench.diffusion.posterior.truncation import draw_law
 from dsbbench.diffusion.posterior.validation import HELD_OUT
 from dsbbench.variational import precondition
@@ -52,10 +51,9 @@ class Guided(Method):
     steps: Annotated[
         int | None,
         Option(
-            "Steps for one draw; auto suits the budget.", at_least=1, at_most=defaults.MOST_STEPS
+            "Steps for one draw; auto suits the budget.", at_least=1, at_most=settings.MOST_STEPS
         ),
     ] = None
-    rounds: OneRound = 1
     precondition: Annotated[
         Literal["none", "diagonal", "full"],
         Option("Whiten x; regression then also weighs draws of a variational fit."),
@@ -70,17 +68,25 @@ class Guided(Method):
     def minimum_budget(self, problem: DensityProblem, samples: int) -> int:
         if self.likelihood == "regression":
             return 10 * weighted_pool.BATCH
-        plan = Plan(self.steps or defaults.FEWEST_STEPS, None, self.integrator)
+        plan = Plan(self.steps or settings.FEWEST_STEPS, None, self.integrator)
         return samples * plan.steps * plan.calls_a_step
 
     def scaled(self, work: int) -> tuple[Method, int]:
-        updates = timed_updates(work, defaults.EVALUATIONS_AN_UPDATE)
+        updates = timed_updates(work, settings.EVALUATIONS_AN_UPDATE)
         return replace(self, updates=updates), work
+
+    def settings_for(self, independent_rows: float, calls_a_draw: int) -> Settings:
+        effort = settings.effort(self.updates, independent_rows)
+        prior = settings.prior_effort(effort)
+        if self.likelihood == "regression":
+            return Settings(self.horizon, prior, effort, self.steps or settings.STEPS, None)
+        plan = self._plan(calls_a_draw)
+        return Settings(self.horizon, prior, None, plan.steps, plan.points)
 
     def fit(self, problem: DensityProblem, run: Run) -> State:
         path = Noising(as_float(self.horizon))
         draws = np.asarray(
-            draw_law(problem.initial, run.next_key(), defaults.PRIOR_DRAWS + HELD_OUT)
+            draw_law(problem.initial, run.next_key(), settings.PRIOR_DRAWS + HELD_OUT)
         )
         origins = np.arange(len(draws))
         prior = (
@@ -89,35 +95,42 @@ class Guided(Method):
         )
         posterior = self._weigh(problem, run) if self.likelihood == "regression" else None
         view = self._view_of((posterior or prior)[0].rows)
-        effort = defaults.effort(self.updates, posterior[0].ess if posterior else math.inf)
-        score, loss = regress(path, _coupling(*prior, view), defaults.prior_effort(effort), run)
-        run.record(prior_loss=loss)
-        if posterior is not None:
-            score, loss = regress(path, _coupling(*posterior, view), effort, run, base=score)
-            run.record(likelihood_loss=loss, weighted_ess=posterior[0].ess)
         calls = run.remaining // run.samples
+        chosen = self.settings_for(posterior[0].ess if posterior else math.inf, calls)
+        run.record(settings=asdict(chosen))
+        score, loss = ddps.train(path, _coupling(*prior, view), chosen.prior_training, run)
+        run.record(prior_loss=loss)
+        if posterior and (effort := chosen.likelihood_training):
+            score, loss = ddps.train(path, _coupling(*posterior, view), effort, run, base=score)
+            run.record(likelihood_loss=loss, weighted_ess=posterior[0].ess)
         return {"view": view._asdict(), "score": score.to_state(), "calls_a_draw": calls}
 
     def sample(self, problem: DensityProblem, run: Run, state: State) -> Result:
-        process = self._process(state)
-        if self.likelihood == "regression":
-            return Result(process.draw(run.samples, run.next_key(), noisy=True))
-        calls, at_a_point = state["calls_a_draw"], self.likelihood == "point"
-        plan = defaults.guidance_plan(calls, self.steps, self.integrator, at_a_point)
-        return Result(guide(problem, process.backward, process.view, plan, run))
+        score, view = Predictor.from_state(state["score"]), View(**state["view"])
+        if self.likelihood != "regression":
+            return Result(guide(problem, score, view, self._plan(state["calls_a_draw"]), run))
+        context, steps = view.contexts(run.samples), self.steps or settings.STEPS
+        ends = ddps.draw(score, context, steps, self.integrator, run.next_key())
+        return Result(view.from_working(ends))
 
     def log_density(
         self, problem: DensityProblem, state: State, points: np.ndarray, key: Array
     ) -> np.ndarray:
         """The log density of the probability flow's draws, for the regression's score."""
-        return self._process(state).log_density(points, key)
-
-    def _process(self, state: State) -> Denoising:
         score, view = Predictor.from_state(state["score"]), View(**state["view"])
-        return Denoising(score, None, view, self.steps or defaults.STEPS, self.integrator)
+        ode = ProbabilityFlow(
+            score, None, score.grid(self.steps or settings.STEPS), self.integrator
+        )
+        values = ode.log_density(view.to_working(points), view.contexts(len(points)), key)
+        return values + view.log_jacobian
+
+    def _plan(self, calls: int) -> Plan:
+        return settings.guidance_plan(
+            calls, self.steps, self.integrator, self.likelihood == "point"
+        )
 
     def _weigh(self, problem: DensityProblem, run: Run) -> tuple[Pool, Pool]:
-        evaluations, fit = defaults.fit_evaluations(run.budget), None
+        evaluations, fit = settings.fit_evaluations(run.budget), None
         if self.precondition == "full":
             fit = precondition.fit_mixture(problem, run, evaluations).mixture
         elif self.precondition == "diagonal":

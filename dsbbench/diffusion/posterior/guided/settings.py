@@ -1,6 +1,7 @@
 """What ``auto`` means for the guided sampler: one rule for each choice, with its reason."""
 
 import math
+from dataclasses import dataclass
 
 from dsbbench.diffusion.flow import Integrator
 from dsbbench.diffusion.posterior.guided.guidance import Plan
@@ -9,6 +10,22 @@ from dsbbench.diffusion.posterior.validation import Effort
 STEPS, FEWEST_STEPS, MOST_STEPS = 64, 10, 100_000
 PRIOR_DRAWS = 32_768
 EVALUATIONS_AN_UPDATE = 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every choice behind a fit. The cell stores it.
+
+    Attributes:
+        likelihood_training: None where guidance takes the place of the regression.
+        points: the likelihood calls of Monte Carlo guidance, each time that the drift is computed.
+    """
+
+    horizon: float
+    prior_training: Effort
+    likelihood_training: Effort | None
+    steps: int
+    points: int | None
 
 
 def fit_evaluations(budget: int) -> int:

@@ -1,13 +1,56 @@
 """What ``auto`` means for the posterior samplers: one rule for each choice, with its reason."""
 
 import math
+from dataclasses import dataclass, replace
 
+from dsbbench.diffusion.networks import as_float
+from dsbbench.diffusion.posterior.interpolants import PATHS, Noising
 from dsbbench.diffusion.posterior.validation import Effort
 
 # The start's error falls as exp(−T/2), which is under 2% here.
 HORIZON = 8.0
 
 _MOST_UPDATES = 10**9
+
+
+@dataclass(frozen=True)
+class StartChoices:
+    """What the simulations decided.
+
+    Attributes:
+        set_encoder: for exchangeable rows, ``summary`` or ``network``.
+        columns: how many columns of the encoded y are read.
+        uniform_parameters: how many are learned on their own scale.
+        preconditioner: ``none``, or the winner among ``screened ridge``, ``ridge`` and ``network``.
+    """
+
+    held_out: int
+    set_encoder: str | None
+    columns: int
+    uniform_parameters: int
+    preconditioner: str
+    preconditioner_training: Effort | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every choice behind a fit. The cell stores it.
+
+    Attributes:
+        path: that of the first round, by its name in ``PATHS``.
+        half_round: the training of each drift after the first.
+    """
+
+    start: StartChoices
+    path: str
+    horizon: float
+    training: Effort
+    rounds: int = 1
+    half_round: Effort | None = None
+
+    @property
+    def first_path(self) -> Noising:
+        return PATHS[self.path](as_float(self.horizon))
 
 
 def bridge_horizon(rounds: int) -> float:
@@ -28,7 +71,7 @@ def effort(updates: int | None, simulations: int) -> Effort:
 def set_encoder(whole: Effort) -> Effort:
     """It has only to find a few features, but takes about 1,000 updates to notice any."""
     updates = max(whole.share(0.15).updates, min(whole.updates, 1000))
-    return whole._replace(updates=updates, rate=2e-2)
+    return replace(whole, updates=updates, rate=2e-2)
 
 
 def preconditioner(whole: Effort) -> Effort:
@@ -41,7 +84,7 @@ def shaping(whole: Effort) -> Effort:
 
     Fewer updates then do as well, but a number that the user chose is kept.
     """
-    return (whole.share(0.6) if whole.stop_early else whole)._replace(rate=1e-2)
+    return replace(whole.share(0.6) if whole.stop_early else whole, rate=1e-2)
 
 
 def refining(whole: Effort, preconditioner: Effort) -> Effort:
@@ -50,7 +93,7 @@ def refining(whole: Effort, preconditioner: Effort) -> Effort:
     At the usual rate the gradient's noise hides that signal for good, and an early stop would come
     before it is found. A decay that cured the preconditioner's overfitting is needed here too.
     """
-    return whole._replace(rate=1.5e-3, stop_early=False, weight_decay=preconditioner.weight_decay)
+    return replace(whole, rate=1.5e-3, stop_early=False, weight_decay=preconditioner.weight_decay)
 
 
 def trial(whole: Effort) -> Effort:
@@ -63,7 +106,7 @@ def half_round(first: Effort) -> Effort:
 
     A late round gains too little for held-out rows to show, and IPF stalls if it is thrown away.
     """
-    return first.share(1 / 8)._replace(rate=2e-3, stop_early=False, follows=True)
+    return replace(first.share(1 / 8), rate=2e-3, stop_early=False, follows=True)
 
 
 def early_stage(last: Effort) -> Effort:

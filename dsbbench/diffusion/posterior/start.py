@@ -1,0 +1,99 @@
+"""The start of a posterior sampler: its simulations, in coordinates where little is left to do."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dsbbench.core.errors import MethodFailure
+from dsbbench.core.method import Run
+from dsbbench.diffusion.posterior import settings
+from dsbbench.diffusion.posterior.conditioning.conditioner import Conditioner
+from dsbbench.diffusion.posterior.conditioning.features import Features
+from dsbbench.diffusion.posterior.conditioning.preconditioning import Candidate, fit_preconditioner
+from dsbbench.diffusion.posterior.conditioning.set_encoder import SetEncoder
+from dsbbench.diffusion.posterior.rows import Coupling, Ends
+from dsbbench.diffusion.posterior.settings import StartChoices
+from dsbbench.diffusion.posterior.simulations import SMALL_BATCH, Rows, Simulator
+from dsbbench.diffusion.posterior.validation import HELD_OUT, Effort
+
+_FEWEST_USABLE = 20
+_HELD_SHARE = 0.1
+
+
+class Start:
+    """``count`` simulations in working coordinates. The first ``held`` rows are held out.
+
+    If they are too many to keep, new ones replace them as training goes on.
+
+    Args:
+        earlier: rows that are already paid for.
+
+    Attributes:
+        training: how to train the first network on these rows, given their preconditioner.
+        effort: what later trainings take their share of.
+    """
+
+    def __init__(
+        self,
+        simulate: Simulator,
+        count: int,
+        precondition: str,
+        effort: Effort,
+        run: Run,
+        earlier: Rows | None = None,
+    ) -> None:
+        self._simulate, self._count = simulate, count - count % SMALL_BATCH
+        self._made = min(self._count, simulate.most_rows)
+        x, y = simulate(self._made)
+        if earlier is not None:
+            order = np.random.default_rng(run.next_seed()).permutation(len(x) + len(earlier[0]))
+            kept = order[: simulate.most_rows]
+            x, y = np.concatenate([x, earlier[0]])[kept], np.concatenate([y, earlier[1]])[kept]
+        if len(x) < _FEWEST_USABLE:
+            raise MethodFailure(f"only {len(x)} of {self._made:,} simulations were finite")
+        self.simulated = x, y
+        self.held = min(math.ceil(_HELD_SHARE * len(x)), HELD_OUT)
+        encoder = None
+        if rows := simulate.exchangeable_rows:
+            encoder = SetEncoder.fit(x, y, rows, self.held, settings.set_encoder(effort), run)
+            y = encoder(y)
+        if precondition == "none":
+            winner = Candidate("none", Conditioner(Features.of(y), None), effort)
+        else:
+            winner = fit_preconditioner(x, y, self.held, precondition == "full", effort, run)
+        self.x, self.context = winner.conditioner(x, y)
+        self.conditioner = winner.conditioner._replace(encoder=encoder)
+        self.effort = replace(effort, weight_decay=winner.training.weight_decay)
+        self.training = winner.training
+        if self._made < self._count:
+            # Stopping would leave the rest of the budget unspent.
+            self.training = replace(self.training, stop_early=False)
+        scale = self.conditioner.scale
+        self.choices = StartChoices(
+            held_out=self.held,
+            set_encoder=encoder and ("summary" if encoder.network is None else "network"),
+            columns=len(self.conditioner.features.mean),
+            uniform_parameters=0 if scale is None else int(scale.boxed.sum()),
+            preconditioner=winner.name,
+            preconditioner_training=winner.own_training,
+        )
+
+    @property
+    def joint(self) -> Coupling:
+        """The draws (X_0, Y), as an algorithm sees them."""
+        located = self.conditioner.gaussian is not None
+        return Coupling.of(self.x, self.context, self.held, located)._replace(rows=self._rows)
+
+    def _rows(self, share: float) -> Ends:
+        """Keeps the simulations ahead of a training of which ``share`` is done."""
+        while self._made < share * self._count:
+            count = min(self._simulate.most_rows, self._count - self._made)
+            self._made += count
+            x, y = self._simulate(count)
+            if len(x):
+                self.x, self.context = (
+                    np.concatenate([old[: self.held], new, old[self.held :]])[: len(old)]
+                    for old, new in zip((self.x, self.context), self.conditioner(x, y), strict=True)
+                )
+        return Ends(self.x[self.held :], None, self.context[self.held :])
