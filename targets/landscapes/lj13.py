@@ -34,7 +34,7 @@ def lj13() -> DensityTarget:
 
         fit, pace = (np.zeros(_DIM), 0.5 * np.eye(_DIM)), Pace(leaps=32, bend=4)
         write_unimodal(
-            target, path, effort, fit=fit, draws=3000, thinning=64, precision=0.016, pace=pace
+            target, path, effort, fit=fit, draws=3000, thinning=64, precision=0.025, pace=pace
         )
 
     axes = {
