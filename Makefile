@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
-EXTRAS ?= dev,torch,arviz,cluster
+EXTRAS ?= dev,torch,arviz,pymc,cluster
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 LOWEST ?= .venv/lowest
 NEWEST ?= .venv/newest

@@ -14,22 +14,24 @@ from dsbbench.core.version import __version__ as __version__
 __path__ = pkgutil.extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
-    from dsbbench.api import fit, get_target, load, run, sample, score
+    from dsbbench.api import fit, get_target, load, recommended, run, sample, score
     from dsbbench.core.draws import Draws
     from dsbbench.core.errors import InputError, MethodFailure
     from dsbbench.core.method import Method, Result
     from dsbbench.core.options import Option
     from dsbbench.models.numpy_models import from_numpy
     from dsbbench.models.numpyro_models import from_numpyro
+    from dsbbench.models.pymc_models import from_pymc
     from dsbbench.models.target_kinds import DensityTarget, SimulatorTarget
     from dsbbench.models.torch_models import from_torch
 
 _HOMES = {
-    "api": ("fit", "get_target", "load", "run", "sample", "score"),
+    "api": ("fit", "get_target", "load", "recommended", "run", "sample", "score"),
     "core.draws": ("Draws",),
     "core.errors": ("InputError", "MethodFailure"),
     "models.numpy_models": ("from_numpy",),
     "models.numpyro_models": ("from_numpyro",),
+    "models.pymc_models": ("from_pymc",),
     "models.torch_models": ("from_torch",),
     "core.method": ("Method", "Result"),
     "core.options": ("Option",),
@@ -48,9 +50,11 @@ __all__ = [
     "fit",
     "from_numpy",
     "from_numpyro",
+    "from_pymc",
     "from_torch",
     "get_target",
     "load",
+    "recommended",
     "run",
     "sample",
     "score",

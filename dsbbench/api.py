@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dsbbench.core.draws import Draws
-from dsbbench.core.errors import InputError
+from dsbbench.core.errors import InputError, MethodFailure
 from dsbbench.harness.planning.suite import DEFAULT_SAMPLES, choose_suite, read_settings
 from dsbbench.harness.single import checked_trial, draws_of, observation_number
 from dsbbench.harness.workers.parcel import open_target
@@ -140,8 +140,10 @@ def score(
         refuse_improper(model, observation)
     reference = model.reference(observation)
     if not reference.has_draws and (reference.log_z is None or "log_z" not in draws.info):
+        way = "`dsbbench reference` builds one, and " * ("density" in model.tracks)
         raise InputError(
-            f"{model.name} has no reference to score against; `dsbbench reference` builds one"
+            f"{model.name} has no reference to score against; {way}`dsbbench run advise` needs "
+            "none to tell which methods can be trusted on it"
         )
     stated = {x: draws.info[x] for x in ("log_z", "log_z_se", "elbo", "ess") if x in draws.info}
     if draws.log_weights is not None:
@@ -151,6 +153,24 @@ def score(
         floors = floors_of(reference, rows, WORTH_METRICS)
         scores = worth_score(scores | floors, rows, len(reference.draws)) | scores
     return scores | stated
+
+
+def recommended(folder: str | Path, target: str | None = None, observation: int = 1) -> Any:
+    """The answer that ``dsbbench run advise`` recommends, as ArviZ data with a chain for each seed.
+
+    ``target`` is its name in the run, or the end of that name, and may be left out if there is only
+    one. The posterior's ``attrs`` hold ``method``, ``budget`` and any ``log_z`` and ``log_z_se``.
+
+    Raises:
+        MethodFailure: no answer can be trusted. The message says why, and what to try.
+    """
+    from dsbbench.report.advice.posteriors import posterior_named
+    from dsbbench.report.advice.section import summary_of
+
+    posterior = posterior_named(Path(folder), target, observation_number(observation) or 1)
+    if not posterior.advice.trusted:
+        raise MethodFailure(summary_of(posterior))
+    return posterior.to_arviz()
 
 
 def fit(

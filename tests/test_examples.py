@@ -83,3 +83,22 @@ def test_the_numpy_simulator_agrees_with_its_likelihood():
     counts = dsbbench.get_target(DECAY).numpy.simulate(0, np.ones((1024, 1)))
     expected = -50 * np.diff(np.exp(-np.array([0, 0.5, 1, 2, np.inf])))
     assert np.all(abs(counts.mean(axis=0) - expected) < 4 * counts.std(axis=0) / 32)
+
+
+@pytest.mark.parametrize(
+    ("method", "budget", "has_log_z"),
+    [
+        ("emcee_sampler.py::Emcee", 16_000, False),
+        ("dynesty_sampler.py::Dynesty:live=50", 20_000, True),
+        ("dynesty_sampler.py::Dynesty:live=50", 900, False),
+    ],
+)
+def test_other_libraries_find_the_target_within_the_budget(method, budget, has_log_z):
+    pytest.importorskip(method.partition("_")[0])
+    draws = dsbbench.sample(SHIFTED, str(EXAMPLES / method), budget, samples=500)
+    assert draws.shape == (500, 2)
+    assert draws.info["evaluations"] <= budget
+    assert draws.weights @ draws.values == pytest.approx(1.5, abs=2 / np.sqrt(draws.info["ess"]))
+    assert ("log_z" in draws.info) == has_log_z
+    if has_log_z:
+        assert abs(draws.info["log_z"] - LOG_Z) < 4 * draws.info["log_z_se"] < 1.6

@@ -1,6 +1,7 @@
 """``dsbbench run``, ``reproduce``, ``merge`` and ``replay``."""
 
 import re
+import textwrap
 from argparse import Namespace
 from collections import Counter
 from dataclasses import replace
@@ -10,7 +11,7 @@ import pandas as pd
 
 from dsbbench.cli.output import number, print_table
 from dsbbench.cli.process import plan_on_the_cpu
-from dsbbench.core.errors import InputError, unknown
+from dsbbench.core.errors import InputError, printable, unknown
 from dsbbench.harness.planning.estimate import Estimate
 from dsbbench.harness.planning.suite import Suite, choose_suite, whole_number
 from dsbbench.harness.progress import say
@@ -82,8 +83,25 @@ def _execute(suite: Suite, options: Namespace) -> int:
         raise InputError("nothing can run: every pair is skipped")
     _print_summary(results, cells_table)
     print(f"\n{len(cells_table):,} cells: " + ", ".join(f"{n:,} {x}" for x, n in statuses.items()))
+    _print_advice(out, set(cells_table["target"]))
     print(f"The tables are in {out}; `dsbbench report {out}` builds the leaderboard.")
     return int(not set(statuses) <= {"ok", "skipped"})
+
+
+def _print_advice(out: Path, targets: set[str]) -> None:
+    if not (out / "draws").is_dir():
+        return
+    from dsbbench.report.advice.posteriors import posteriors_of
+    from dsbbench.report.advice.section import in_words
+    from dsbbench.report.runs import load_run
+
+    texts = in_words([each for each in posteriors_of(load_run(out)) if each.target in targets])
+    for text in texts:
+        print(
+            "\n"
+            + textwrap.fill(printable(text), 100, break_long_words=False, break_on_hyphens=False)
+        )
+    print(end="\n" * bool(texts))
 
 
 def _print_estimate(foreseen: Estimate, out: Path) -> None:

@@ -10,12 +10,12 @@ from dsbbench.core.parameter_names import entry_names, split_name
 
 
 def to_arviz(values: np.ndarray, parameters: tuple[str, ...]) -> Any:
-    """One chain, with each array in its own shape."""
+    """From rows, or from (chains, rows, parameters). Each array gets its own shape."""
     try:
         import arviz
     except ImportError:
         raise InputError('this needs ArviZ: pip install "dsbbench[arviz]"') from None
-    posterior = _variables(values[None], parameters)
+    posterior = _variables(values.reshape(-1, *values.shape[-2:]), parameters)
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=posterior)
     return arviz.from_dict({"posterior": posterior})

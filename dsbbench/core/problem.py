@@ -30,15 +30,21 @@ _FEWEST_IN_A_PILE = 4
 class Law:
     """A normalised law on the unconstrained coordinates. Using it is free.
 
-    ``sample(key, n)`` gives n rows and ``log_prob(z)`` takes one point.
+    ``sample(key, n)`` gives n rows and ``log_prob(z)`` takes one point. So does
+    ``from_unit_cube(u)``, which turns a uniform point into a draw, where the law has such a map.
     """
 
     def __init__(
-        self, dim: int, sample: Callable[[Array, int], Array], log_prob: Callable[[Array], Array]
+        self,
+        dim: int,
+        sample: Callable[[Array, int], Array],
+        log_prob: Callable[[Array], Array],
+        from_unit_cube: Callable[[Array], Array] | None = None,
     ) -> None:
         self.dim = dim
         self.sample = sample
         self.log_prob = log_prob
+        self.from_unit_cube = from_unit_cube
 
     @classmethod
     def normal(cls, dim: int, location: Any = 0.0, scale: Any = 1.0) -> "Law":
@@ -47,6 +53,7 @@ class Law:
             dim,
             lambda key, n: location + scale * normal(key, (n, dim)),
             lambda z: jnp.sum(jax.scipy.stats.norm.logpdf(z, location, scale)),
+            lambda u: location + scale * jax.scipy.special.ndtri(u),
         )
         law.__dict__["_outline"] = tuple(
             np.full(dim, each) for each in (location, scale, -np.inf, np.inf)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dsbbench.core.batches import NumpyArrays, Pointwise, as_rows, in_blocks
-from dsbbench.core.errors import InputError
+from dsbbench.core.errors import InputError, MethodFailure
 from dsbbench.core.randomness import as_key
 
 
@@ -47,6 +47,15 @@ class LawView:
     def log_prob(self, z: Any) -> Any:
         return Pointwise(self._arrays, self._law.log_prob, self._law.dim)(z)
 
+    def from_unit_cube(self, u: Any) -> Any:
+        """Points that follow this law if those of ``u`` are uniform."""
+        if self._law.from_unit_cube is None:
+            raise MethodFailure("this target's initial law has no transform from the unit cube")
+        rows, leading = as_rows(self._arrays, u, self._law.dim)
+        program = partial(_from_unit_cube, self._law.from_unit_cube)
+        (z,) = in_blocks(self._arrays, lambda _, __, block: program(block), len(rows), [rows])
+        return z.reshape(*leading, self._law.dim)
+
 
 class _ProblemView:
     def __init__(self, library: str, problem: Any) -> None:
@@ -69,6 +78,10 @@ class DensityView(_ProblemView):
     def log_density(self, z: Any) -> Any:
         """log γ. In torch, ``backward`` costs nothing more; a second derivative costs one more."""
         return self._density(z)
+
+    def log_likelihood(self, z: Any) -> Any:
+        """log γ less the initial law's log density: the likelihood, where that law is the prior."""
+        return self._density(z) - self.initial.log_prob(z)
 
     def value_and_grad(self, z: Any) -> tuple[Any, Any]:
         """log γ and its gradient, outside autograd. The gradient is 0 where log γ is −inf."""
@@ -154,6 +167,13 @@ def _row_keys(key: Array, start: Array, size: int) -> Array:
 @partial(jax.jit, static_argnums=(0, 3))
 def _law_draws(law: Any, key: Array, start: Array, size: int) -> tuple[Array]:
     return (law.sample(jax.random.fold_in(key, start), size),)
+
+
+@partial(jax.jit, static_argnums=0)
+def _from_unit_cube(transform: Any, rows: Array) -> tuple[Array]:
+    # Rounding can put a rank on a face of the cube, which maps to infinity.
+    least = jnp.finfo(rows.dtype).eps
+    return (jax.vmap(transform)(rows.clip(least, 1 - least)),)
 
 
 @partial(jax.jit, static_argnums=(0, 3))

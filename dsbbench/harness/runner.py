@@ -16,6 +16,7 @@ from dsbbench.harness.planning.agenda import Agenda
 from dsbbench.harness.planning.estimate import Estimate, estimate
 from dsbbench.harness.planning.plan import Plan, make_plan
 from dsbbench.harness.planning.suite import Suite, whole_number
+from dsbbench.harness.planning.until_trusted import join_ladders
 from dsbbench.harness.progress import Progress, say
 from dsbbench.harness.storage.store import Store, warning_of
 from dsbbench.harness.workers.cluster import connect
@@ -24,6 +25,7 @@ from dsbbench.harness.workers.gpus import choose_device, find_gpus
 from dsbbench.harness.workers.local import run_locally
 from dsbbench.harness.workers.machine import core_count
 from dsbbench.harness.workers.task_queue import TaskQueue
+from dsbbench.report.advice.posteriors import ADVISE
 from dsbbench.store.record import Record
 
 _Compute = Callable[[TaskQueue, Store, Callable[[Record], None]], None]
@@ -72,7 +74,7 @@ def run_suite(
     tell = (lambda _: None) if quiet else say
     store = Store(out, say, force, suite.keep_draws)
     with _engine(resources, tell) as (hardware, compute):
-        plan = make_plan(suite, hardware)
+        plan = _planned(suite, hardware, out)
         for remark in plan.remarks:
             tell(remark)
         store.create()
@@ -126,7 +128,7 @@ def preview_suite(
     store = Store(out, say, force, suite.keep_draws)
     stored = store.records()
     with _engine(resources, say) as (hardware, _):
-        plan = make_plan(suite, hardware)
+        plan = _planned(suite, hardware, out)
     for remark in plan.remarks:
         say(remark)
     _warn_of_outdating(plan, store)
@@ -140,6 +142,13 @@ def preview_suite(
     ]
     missing = (row for state, row in cells if state in ("to do", "retry"))
     return cells, estimate(missing, stored.values())
+
+
+def _planned(suite: Suite, hardware: Hardware, out: Path) -> Plan:
+    plan = make_plan(suite, hardware)
+    if suite.name == ADVISE:
+        join_ladders(plan, out)
+    return plan
 
 
 def _warn_of_outdating(plan: Plan, store: Store) -> None:

@@ -60,8 +60,12 @@ class CutNormal(dist.Distribution):
         return between(self.low, self.high)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        least = jnp.finfo(jnp.result_type(float)).epsneg
+        return self.at_ranks(jax.random.uniform(key, self.shape(sample_shape), minval=least))
+
+    def at_ranks(self, u: Array) -> Array:
+        """The quantiles, counted from the bound that lies further out."""
         cut, least = self._cut(), jnp.finfo(jnp.result_type(float)).epsneg
-        u = jax.random.uniform(key, self.shape(sample_shape), minval=least)
         log_rank = jnp.minimum(cut.log_below + jnp.log(u + (1 - u) * cut.outer_share), -least)
         x = self.loc + cut.sign * self.scale * _normal_quantile(log_rank)
         tilted = u + cut.middle * cut.width * u * (u - 1) / 2

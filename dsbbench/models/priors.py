@@ -25,6 +25,7 @@ from dsbbench.models.mended_laws import mended
 from dsbbench.models.scipy_laws import from_scipy_law, is_scipy_law
 from dsbbench.models.sites import Sites, wrapped_laws
 from dsbbench.models.torch_laws import from_torch_law, is_torch_law
+from dsbbench.models.unit_cube import at_ranks
 
 _FORMS = (
     "a distribution of NumPyro, scipy.stats or torch, a list or a dict of them, or a NumPyro model"
@@ -52,7 +53,14 @@ class Prior:
         """On the unconstrained coordinates of ``support``."""
         if isinstance(support, Sites) and support is self.distribution.support:
             return support.prior()
-        return Law.of(self.distribution, support)
+        law = Law.of(self.distribution, support)
+        return Law(law.dim, law.sample, law.log_prob, lambda u: support.unconstrain(self._at(u)))
+
+    def _at(self, ranks: Array) -> Array:
+        if isinstance(self.distribution, Joint):
+            return self.distribution.sites.point_at_ranks(ranks)
+        shape = self.distribution.shape()
+        return at_ranks(self.distribution, ranks.reshape(*shape[:-1], -1)).ravel()
 
     def parts(self, key: Array) -> dict[str, Any]:
         """Its NumPyro laws, by what errors call them."""

@@ -188,6 +188,9 @@ class _CallsScipy(dist.Distribution):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return _on_host(self._scipy.quantile, jax.random.normal(key, self.shape(sample_shape)))
 
+    def icdf(self, q: Array) -> Array:
+        return _on_host(self._scipy.quantile, jax.scipy.special.ndtri(q))
+
     def log_prob(self, value: Array) -> Array:
         return _derivative(self._scipy, 0, jnp.asarray(value, float))
 

@@ -20,6 +20,7 @@ from dsbbench.core.problem import Law
 from dsbbench.core.support import Support
 from dsbbench.models.law_recipes import base_constraint
 from dsbbench.models.mended_laws import mended
+from dsbbench.models.unit_cube import at_ranks
 
 Shapes = dict[str, tuple[int, ...]]
 Masks = dict[str, np.ndarray]
@@ -92,7 +93,7 @@ class Sites(Support):
         return tuple(columns[x].reshape(-1, self.shapes[x][-1]) for x in self._on_simplex)
 
     def prior(self) -> Law:
-        return Law(self.free_dim, self.sample_prior, self.log_prior)
+        return Law(self.free_dim, self.sample_prior, self.log_prior, self.from_unit_cube)
 
     def laws(self, key: Array) -> dict[str, Any]:
         """Each latent site's law, given one draw of the sites before it."""
@@ -143,6 +144,14 @@ class Sites(Support):
     def sample_prior(self, key: Array, n: int) -> Array:
         z = jax.vmap(lambda key: self._free_point(self._drawn(key)))(jax.random.split(key, n))
         return jnp.nan_to_num(z, posinf=_EDGE, neginf=-_EDGE)
+
+    def from_unit_cube(self, u: Array) -> Array:
+        """Free coordinates that follow the prior if u is uniform, site by site."""
+        return self._free_point(self._at_ranks(u))
+
+    def point_at_ranks(self, u: Array) -> Array:
+        """The same point, on the parameters' own scale."""
+        return self._point(self._at_ranks(u))
 
     def masks_and_unused(self) -> tuple[Masks, list[str]]:
         """The mask of each site that has masked entries, and the sites where none of them matters.
@@ -248,11 +257,18 @@ class Sites(Support):
         return terms, {name: trace[name] for name in self.shapes}
 
     def _at_free(self, z: Array) -> dict[str, Site]:
-        free = _split(z, self.free_shapes, self._free_kept)
+        return self._placed(z, lambda site, part: _map(site)(part))
+
+    def _at_ranks(self, u: Array) -> dict[str, Site]:
+        return self._placed(u, lambda site, part: at_ranks(site["fn"], part))
+
+    def _placed(self, vector: Array, place: Callable[[Site, Array], Array]) -> dict[str, Site]:
+        """The latent sites, each with the value that its part of the vector leads to."""
+        free = _split(vector, self.free_shapes, self._free_kept)
 
         def value(site: Site) -> Array | None:
             chosen = site["type"] == "sample" and site["name"] in free
-            return _map(site)(free[site["name"]]) if chosen else None
+            return place(site, free[site["name"]]) if chosen else None
 
         return self._latent(handlers.substitute(handlers.seed(self.model, 0), substitute_fn=value))
 

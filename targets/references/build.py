@@ -97,8 +97,8 @@ def _write_exact(known: Reference, path: Path) -> None:
 def _check_size(target: Target) -> None:
     if "density" not in target.tracks:
         raise InputError(
-            f"{target.name} has no likelihood, so no reference can be computed for it; give it "
-            "log_likelihood, or a reference of its own"
+            f"{target.name} has no likelihood, so no reference can be computed for it; "
+            "`dsbbench run advise` needs none to tell which methods can be trusted on it"
         )
     if target.support.free_dim > LARGEST_DIM:
         raise InputError(

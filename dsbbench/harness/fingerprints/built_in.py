@@ -32,7 +32,7 @@ _FOR_GUESTS = tuple(
     f"dsbbench.{name}"
     for name in (
         *("core.views", "core.torch_arrays", "models.host_calls", "models.survey"),
-        *("models.scipy_laws", "models.torch_laws"),
+        *("models.scipy_laws", "models.torch_laws", "models.unit_cube"),
     )
 )
 
@@ -41,7 +41,7 @@ def measuring_reach(guests: bool) -> Reach:
     """``guests`` says that the target or the method is not dsbbench's own work in JAX."""
     if not guests:
         return reach_of(_MEASURING, _NEVER_RUN + _FOR_GUESTS)
-    adapters = ("target_kinds", "numpy_models", "numpyro_models", "torch_models")
+    adapters = ("target_kinds", "numpy_models", "numpyro_models", "pymc_models", "torch_models")
     return reach_of((*_MEASURING, *(f"dsbbench.models.{x}" for x in adapters)), _NEVER_RUN)
 
 

@@ -30,6 +30,8 @@ _CACHES = {
     "__weakref__",
     "__slotnames__",
 }
+# A PyMC model holds counters and generators that differ each time. Its traced program is hashed.
+_KNOWN_BY_ITS_PROGRAM = {"_traced_model"}
 _TIDYING = {"__doc__", "__module__", "__firstlineno__"}
 # What a table or a masked array holds beside its numbers.
 _LABELS = ("columns", "index", "mask")
@@ -142,7 +144,7 @@ def _members(value: Any, state: dict[str, Any] | None = None) -> dict[str, Any]:
     return {
         name: member
         for name, member in (getattr(value, "__dict__", {}) if state is None else state).items()
-        if name not in _CACHES | _TIDYING
+        if name not in _CACHES | _TIDYING | _KNOWN_BY_ITS_PROGRAM
         and not isinstance(getattr(type(value), str(name), None), cached_property)
     }
 

@@ -59,9 +59,15 @@ class Ladder:
             below.append([ended[x] for x in self.rungs[budget]])
         return Step([], [])
 
-    def _reason_to_stop(self, below: list[list[Record]], budget: float) -> str | None:
+    def reason_to_rest(self, below: list[list[Record]]) -> str | None:
+        """Why the rungs that have ended are enough, if they are."""
         if _meets_its_goals(below[-1]):
             return f"{LADDER_MET} at a budget of {below[-1][0].row['budget']:,.0f}"
+        return None
+
+    def _reason_to_stop(self, below: list[list[Record]], budget: float) -> str | None:
+        if reason := self.reason_to_rest(below):
+            return reason
         seconds = _foreseen_seconds(below, budget)
         if seconds == math.inf:
             return f"{LADDER_GAVE_UP}: a smaller budget reached the timeout"

@@ -1,0 +1,1 @@
+"""Which answers can be trusted on a target with no reference, and which is cheapest."""
