@@ -97,7 +97,7 @@ class Answer:
         return float(found.mean()), float(spread / np.sqrt(len(found)))
 
     def rows(self, count: int | None = None) -> list[np.ndarray]:
-        """For each seed, at most so many draws of equal weight. Unweighted ones keep their order."""
+        """For each seed, at most so many draws of equal weight. Whole chains keep their order."""
         rng, each_seed = np.random.default_rng(0), [each.draws for each in self.kept]
         size = min(count or len(each_seed[0]), *map(len, each_seed))
         return [

@@ -81,8 +81,8 @@ def _misfit(answer: Answer) -> list[str]:
     outside = int(np.sum((observed < simulated.min(axis=0)) | (observed > simulated.max(axis=0))))
     return [
         f"Of the {counted(len(observed), 'observed value')}, {outside or 'none'} "
-        f"{'lie' if outside > 1 else 'lies'} outside the range of {len(simulated)} simulations from "
-        f"its draws, as about {2 / (len(simulated) + 1):.0%} would if the model were right."
+        f"{'lie' if outside > 1 else 'lies'} outside the range of {len(simulated)} simulations "
+        f"from its draws. If the model is right, about {2 / (len(simulated) + 1):.0%} should."
     ]
 
 
