@@ -13,8 +13,7 @@ import numpy as np
 
 from dsbbench.metrics.worth import worth_of
 from dsbbench.report.advice.answers import Answer
-from dsbbench.report.advice.posteriors import posteriors_of
-from dsbbench.report.runs import load_run
+from dsbbench.report.advice.posteriors import posteriors_at
 from dsbbench.report.text import Table
 
 ENOUGH = 100
@@ -32,7 +31,7 @@ def least_worth(answer: Answer) -> float:
 
 def main(folders: list[str]) -> None:
     rows, worths, misses, errors = [], [], [], []
-    for posterior in (each for x in folders for each in posteriors_of(load_run(Path(x)))):
+    for posterior in (each for x in folders for each in posteriors_at(Path(x))):
         advice = posterior.advice
         own = {each.answer: least_worth(each.answer) for each in advice.trusted}
         worths += own.values()

@@ -91,11 +91,10 @@ def _execute(suite: Suite, options: Namespace) -> int:
 def _print_advice(out: Path, targets: set[str]) -> None:
     if not (out / "draws").is_dir():
         return
-    from dsbbench.report.advice.posteriors import posteriors_of
+    from dsbbench.report.advice.posteriors import posteriors_at
     from dsbbench.report.advice.section import in_words
-    from dsbbench.report.runs import load_run
 
-    texts = in_words([each for each in posteriors_of(load_run(out)) if each.target in targets])
+    texts = in_words(posteriors_at(out, targets))
     for text in texts:
         print(
             "\n"

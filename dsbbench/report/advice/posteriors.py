@@ -1,6 +1,6 @@
 """The posteriors of a run that need advice, and the recommended answer to one as ArviZ data."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -53,15 +53,18 @@ def posteriors_in(cells: Iterable[Cell], folder: Path) -> list[Posterior]:
 
 def posteriors_of(run: Run) -> list[Posterior]:
     """Those of the targets that have no reference, or that the suite ``advise`` has run."""
-    cells = (cell for entry in run.entries for cell in entry.cells)
-    targets = grouped(cells, lambda cell: cell["target"]).values()
-    needy = (own for own in targets if _needs_advice(own, run.folder))
-    return posteriors_in((cell for own in needy for cell in own), run.folder)
+    return _in_need(_cells_of(run), run.folder)
+
+
+def posteriors_at(folder: Path, targets: Collection[str] | None = None) -> list[Posterior]:
+    """The same, of a folder or of some of its targets."""
+    cells = _cells_of(load_run(folder))
+    return _in_need([x for x in cells if targets is None or x["target"] in targets], folder)
 
 
 def posterior_named(folder: Path, target: str | None, observation: int) -> Posterior:
     """Where a model ran on both tracks, one with a trusted answer is preferred."""
-    cells = [cell for entry in load_run(folder).entries for cell in entry.cells]
+    cells = _cells_of(load_run(folder))
     names = sorted({cell["target"] for cell in cells})
     chosen = [target] if target in names else [x for x in names if x.endswith(target or "")]
     if len(chosen) != 1:
@@ -71,6 +74,15 @@ def posterior_named(folder: Path, target: str | None, observation: int) -> Poste
     if not found:
         raise InputError(f"{folder} holds no answer to {chosen[0]} at observation {observation}")
     return next((each for each in found if each.advice.trusted), found[0])
+
+
+def _cells_of(run: Run) -> list[Cell]:
+    return [cell for entry in run.entries for cell in entry.cells]
+
+
+def _in_need(cells: list[Cell], folder: Path) -> list[Posterior]:
+    targets = grouped(cells, lambda cell: cell["target"]).values()
+    return posteriors_in((x for own in targets if _needs_advice(own, folder) for x in own), folder)
 
 
 def _needs_advice(cells: list[Cell], folder: Path) -> bool:
