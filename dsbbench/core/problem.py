@@ -162,6 +162,7 @@ class DensityProblem(eqx.Module):
         counted: whether the host already counts each call.
         oracle: exact draws, given only to a control that needs ``"oracle"``.
         particles: the target's symmetry, if it declares that it is a system of particles.
+        differentiable: whether there is a gradient, for a method that can do without one.
     """
 
     dim: int
@@ -170,6 +171,7 @@ class DensityProblem(eqx.Module):
     counted: bool = False
     oracle: Sampler | None = None
     particles: Particles | None = None
+    differentiable: bool = False
 
     @property
     def torch(self) -> DensityView:

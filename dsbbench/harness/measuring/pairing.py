@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from dsbbench.core.budget import UNITS, Budget, Track, observe_calls
 from dsbbench.core.method import Method
-from dsbbench.core.problem import Problem
+from dsbbench.core.problem import DensityProblem, Problem
 from dsbbench.harness.measuring.counting import with_counter
 from dsbbench.harness.measuring.sealing import sealed
 from dsbbench.models.diagnosis import gradient_fault
@@ -70,6 +70,8 @@ def problem_for(target: Target, method: Method, observation: int | None) -> Prob
     problem = sealed(target.problem(track, observation))
     if not method.keeps_ledger and not problem.counted:
         problem = _counted_by_host(target, track, observation)
+    if isinstance(problem, DensityProblem) and "gradient" in target.offers(track):
+        problem = replace(problem, differentiable=not gradient_fault(target, track, observation))
     if "oracle" not in method.needs:
         return problem
     fresh, unconstrain = target.reference(observation).fresh, jax.vmap(target.support.unconstrain)
