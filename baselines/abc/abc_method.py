@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dsbbench.core.method import Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import SimulatorProblem
 from dsbbench.core.weights import effective_size, normalised, resample
+from dsbbench.tempering.reduction import reduce
 
 from .distance import Distance
 from .kernels import adaptive_kde, isotropic_kde
@@ -112,6 +113,13 @@ class ABCMethod(BatchedMethod):
             pilot = simulator.reduce_from_now(reduction, pilot)
         return pilot
 
+    def _settings(self, simulator: Simulator, distance: Distance) -> dict[str, Any]:
+        return {
+            "summaries": "learned" if distance.learned else "data",
+            "columns": len(simulator.observation),
+            "cleaned": simulator.cleaned,
+        }
+
     def _conclude(
         self,
         run: Run,
@@ -153,6 +161,9 @@ class ABCMethod(BatchedMethod):
             return Accepted(points, log_weights, None)
         if self.smoothing == "isotropic":
             return Accepted(points, log_weights, isotropic_kde(points, weights).sample)
+        # Its time grows as the square of the points.
+        points, log_weights = reduce(points, log_weights, MOST_BY_RULE, simulator.rng)
+        weights = normalised(log_weights)
         unskew = Unskew.fit(points, weights)
         kde = adaptive_kde(unskew.forward(points), weights)
         return Accepted(points, log_weights, lambda n, rng: unskew.backward(kde.sample(n, rng)))

@@ -43,6 +43,7 @@ class RejectionABC(ABCMethod):
         if relearns:
             accepted, offsets = narrowed(closest, simulator.observation, size, simulator.widths)
         tolerance = float(np.linalg.norm(offsets[-1]))
+        run.record(settings={"keep": size, **self._settings(simulator, closest.distance)})
         run.record(tolerance=tolerance, accepted=len(accepted), failed=simulator.failed)
         return self._conclude(run, simulator, accepted, offsets, np.zeros(len(accepted)))
 

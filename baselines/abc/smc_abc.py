@@ -1,5 +1,6 @@
 """SMC-ABC: population Monte Carlo with an adaptive tolerance (Beaumont et al. 2009)."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Literal
 
@@ -22,6 +23,8 @@ _FIRST_ROUND_POPULATIONS = 5
 _MOST_ROUNDS = 40
 _KERNELS = 300
 _NEIGHBOUR_SHARE = 0.2
+# Uneven weights need more particles, but at most this many times more.
+_MOST_GROWTH = 4
 
 
 class SMCABC(ABCMethod):
@@ -35,7 +38,10 @@ class SMCABC(ABCMethod):
       (Prangle 2017).
     - Particles stay for as long as they are close enough. Their weight is the prior over the
       mixture of all the rounds' proposals (Cornuet et al. 2012), which the first round bounds.
-    - Kernels follow the local covariance (Filippi et al. 2013), in unconstrained coordinates.
+    - Unless its size is given, the population holds enough particles to keep its effective size.
+    - Kernels follow the local covariance (Filippi et al. 2013), in unconstrained coordinates. They
+      are weighted towards the geometric mean of the prior and the posterior (Alsing et al. 2018),
+      or the tails would get few particles, of huge weight.
     """
 
     needs = ("prior",)
@@ -43,7 +49,7 @@ class SMCABC(ABCMethod):
     population: Annotated[
         int | None,
         Option(
-            "The number of particles; auto grows with the budget and the dimension.",
+            "The number of particles; auto holds an effective size that grows with the budget.",
             at_least=FEWEST_ACCEPTED,
             at_most=MOST_ACCEPTED,
         ),
@@ -66,49 +72,61 @@ class SMCABC(ABCMethod):
         simulator, size = self._simulator(problem, run), self._size(problem.dim, run.budget)
         first = min(_FIRST_ROUND_POPULATIONS * size, run.budget // 2)
         pilot = self._pilot(simulator, first, size)
-        closest = Closest(self._fit_distance(simulator, pilot), size, pilot)
+        room = self.population or min(_MOST_GROWTH * size, MOST_ACCEPTED)
+        closest = Closest(self._fit_distance(simulator, pilot), room, pilot)
         from_prior, recent = simulator.made, simulator.none()
         proposals: list[tuple[int, Mixture]] = []
         gates: list[tuple[Distance, float, float]] = []
         while True:
             log_weights = _log_weights(problem, closest.particles.points, from_prior, proposals)
-            run.record(
-                simulations=simulator.made,
-                tolerance=closest.tolerance,
-                ess=effective_size(log_weights),
-            )
+            log_weights = _first_worth(size, log_weights)
+            distance, population = closest.distance, closest.particles[: len(log_weights)]
+            reached = float(closest.distances[len(population) - 1])
             if not simulator.remaining:
-                offsets = closest.distance.offsets(closest.particles.data)
-                return self._conclude(run, simulator, closest.particles, offsets, log_weights)
-            proposal = self._proposal(closest, log_weights, simulator.rng)
-            if len(recent) >= size:
-                gates.append((closest.distance, closest.tolerance, closest.particles.luck[-1]))
-                closest = Closest(self._fit_distance(simulator, recent), size, closest.particles)
+                run.record(settings={"population": size, **self._settings(simulator, distance)})
+            ess = effective_size(log_weights)
+            run.record(simulations=simulator.made, tolerance=reached, ess=ess)
+            if not simulator.remaining:
+                offsets = distance.offsets(population.data)
+                return self._conclude(run, simulator, population, offsets, log_weights)
+            proposal = self._proposal(problem, population.points, log_weights, simulator.rng)
+            gates.append((distance, reached, population.luck[-1]))
+            distance = self._fit_distance(simulator, recent) if len(recent) >= size else distance
+            closest, before = Closest(distance, room, population), simulator.made
             last = len(proposals) + 1 == _MOST_ROUNDS
             tolerance = -np.inf if last else float(np.quantile(closest.distances, self.quantile))
-            before = simulator.made
             recent = _advance(closest, tolerance, gates, proposal, simulator)
             proposals.append((simulator.made - before, proposal))
 
     def _size(self, dim: int, budget: int) -> int:
         wanted = budget**0.7 * np.sqrt(max(dim, 2) / 2)
-        most = min(budget // 8, MOST_BY_RULE)
+        most = min(budget // 5, MOST_BY_RULE)
         return self.population or int(np.clip(wanted, FEWEST_ACCEPTED, most))
 
     def _proposal(
-        self, closest: Closest, log_weights: np.ndarray, rng: np.random.Generator
+        self,
+        problem: SimulatorProblem,
+        points: np.ndarray,
+        log_weights: np.ndarray,
+        rng: np.random.Generator,
     ) -> Mixture:
-        points, weights = closest.particles.points, normalised(log_weights)
+        weights = normalised(log_weights)
         centres = points[resample(weights, _KERNELS, rng)]
         mass = np.full(_KERNELS, 1 / _KERNELS)
         if self.kernel == "global":
             _, factor = neighbourhoods(points, weights, 1.0, centres)
             return Mixture(mass, centres, np.sqrt(0.5) * factor)
         _, factors = neighbourhoods(points, weights, _NEIGHBOUR_SHARE, centres)
-        if len(factors) > 1:
-            # Without some wide kernels the posterior's tails get few particles of huge weight.
-            factors[::3] *= np.sqrt(1 + (8 / points.shape[1]) ** 2)
-        return Mixture(mass, centres, factors)
+        near = Mixture(mass, centres, factors)
+        gaps = log_prior(problem.initial, centres) - near.log_density(centres)
+        return replace(near, weights=normalised(gaps.clip(min=-1e30) / 2))
+
+
+def _first_worth(size: int, log_weights: np.ndarray) -> np.ndarray:
+    """The shortest head whose effective size is ``size``, or else all."""
+    weights = normalised(log_weights)
+    enough = np.cumsum(weights) ** 2 > (size - 0.5) * np.cumsum(weights**2)
+    return log_weights[: np.argmax(enough) + 1] if enough.any() else log_weights
 
 
 def _advance(
@@ -118,12 +136,12 @@ def _advance(
     proposal: Mixture,
     simulator: Simulator,
 ) -> Particles:
-    """Simulate until the population is within ``tolerance``. Give the round's first simulations."""
+    """Simulate until as many meet ``tolerance`` as are held now. Give the first simulations."""
     propose, start = partial(proposal.sample, rng=simulator.rng), simulator.made
-    recent = simulator.none()
+    recent, wanted = simulator.none(), len(closest.particles)
     while True:
         # Batches grow with the round, so that a short one overshoots little and a long one is fast.
-        n = min(max(len(closest.particles), simulator.made - start) // 2, PILOT)
+        n = min(max(wanted, simulator.made - start) // 2, PILOT)
         new = simulator.simulate(n if n < BATCH else n // BATCH * BATCH, propose)
         if len(recent) < PILOT:
             recent += new
@@ -131,7 +149,7 @@ def _advance(
             gaps = distance(new.data)
             new = new[(gaps < limit) | ((gaps == limit) & (new.luck <= luck))]
         closest.offer(new)
-        if closest.tolerance < tolerance or not simulator.remaining:
+        if np.sum(closest.distances < tolerance) >= wanted or not simulator.remaining:
             return recent
 
 

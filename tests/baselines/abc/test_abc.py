@@ -27,8 +27,9 @@ def failing(key, x):
 
 
 def buried(key, x):
-    """Only the first of 30 columns says anything."""
-    return jax.random.normal(key, (30,)).at[0].add(3 * x[0])
+    """Only the first of 30 columns says anything, once the noise that all share is removed."""
+    noise = jax.random.normal(key, (31,))
+    return (noise[:30] + 0.3 * noise[30]).at[0].add(3 * x[0])
 
 
 def joint(key):
@@ -120,6 +121,18 @@ def test_a_tolerance_near_zero_ends_with_a_whole_population():
     draws = sample(GAUSSIAN, "smc-abc:population=300,quantile=1e-9,smoothing=none", 1000)
     assert draws.info["simulations"] == 1000
     assert len(np.unique(draws.values)) == 300
+
+
+def test_a_spike_does_not_starve_the_tails_of_particles():
+    def spiked(key, x):
+        noise = jax.random.normal(key, (2,))
+        return x + noise[0] * jnp.where(noise[1] < 0, 1, 0.02)
+
+    target = SimulatorTarget("spike", dist.Uniform(-10 * np.ones(1), 10.0), spiked, [[0.0]])
+    draws = sample(target, "smc-abc:smoothing=none,adjust=false", 20_000)
+    assert (ess := draws.info["ess"]) > 900
+    exact = norm.sf(1)
+    assert abs(draws.weights @ (np.abs(draws.values[:, 0]) > 1) - exact) < 4 * (exact / ess) ** 0.5
 
 
 def test_smoothing_follows_the_accepted_points():

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from dsbbench.baselines.abc.kernels import Mixture, adaptive_kde, isotropic_kde
 from dsbbench.baselines.abc.regression import Ridge, adjusted
+from dsbbench.baselines.abc.relevance import relevant_columns
+from dsbbench.baselines.abc.simulation import Particles
 from dsbbench.baselines.abc.skew import Unskew
 from hypothesis import given
 from hypothesis import strategies as st
@@ -70,3 +72,13 @@ def test_adjustment_never_extrapolates():
     offsets, weights = np.linspace(-1, 1, 50)[:, None], np.full(50, 1 / 50)
     assert adjusted(2 * offsets + 1, offsets - 0.5, weights) == pytest.approx(2, abs=1e-4)
     assert adjusted(2 * offsets + 1, offsets - 1.5, weights) is None
+
+
+@pytest.mark.parametrize("weak", [0.0, 0.06])
+def test_idle_columns_are_dropped_but_no_covariate_and_no_crowd_of_weak_ones(weak):
+    rng = np.random.default_rng(100)
+    x, covariate, noise = rng.normal(size=(3, 2000, 1))
+    others = weak * x + rng.standard_t(2, (2000, 60))
+    data = np.hstack([x * covariate + noise / 10, covariate, others])
+    kept = relevant_columns(Particles(x, data, np.zeros(2000)))
+    assert kept is None if weak else np.flatnonzero(kept).tolist() == [0, 1]
