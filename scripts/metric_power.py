@@ -1,14 +1,12 @@
 """Spoil exact draws in known ways, and tabulate which metric notices.
 
-    python scripts/metric_power.py --into docs/metrics.md
+    python scripts/metric_power.py [TARGET ...]
 
 Each entry is how many of the floor's standard deviations a score is worse than the floor's mean.
 """
 
 import argparse
-import re
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -25,7 +23,6 @@ NAMES = (
     *("mode_tv", "modes_found"),
 )
 SAMPLES, DETECTED = 2000, 5
-TABLE = re.compile(r"^\| Target \| Fault \|.*?\n(?=\n|\Z)", re.MULTILINE | re.DOTALL)
 
 
 def faults(reference: Reference, rng: np.random.Generator) -> Iterator[tuple[str, np.ndarray]]:
@@ -82,19 +79,8 @@ def lines(targets: list[str]) -> Iterator[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=(__doc__ or "").partition("\n")[0])
     parser.add_argument("targets", nargs="*", default=list(TARGETS))
-    parser.add_argument("--into", type=Path, help="the page whose table is replaced")
-    options = parser.parse_args()
-    if options.into and not (
-        options.into.is_file() and TABLE.search(options.into.read_text("utf-8"))
-    ):
-        parser.error(f"{options.into} has no table that starts with | Target | Fault |")
-    table = ""
-    for line in lines(options.targets):
+    for line in lines(parser.parse_args().targets):
         print(line, flush=True)
-        table += line + "\n"
-    if options.into:
-        page = TABLE.sub(lambda _: table, options.into.read_text("utf-8"), count=1)
-        options.into.write_text(page, "utf-8")
 
 
 if __name__ == "__main__":

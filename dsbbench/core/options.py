@@ -111,7 +111,10 @@ def parse_options(
         try:
             values[name] = parameters[name].parse(text)
         except ValueError as expected:
-            raise InputError(f"{owner}: option {name} must be {expected}, not {text!r}") from None
+            hint = "; `run` takes several values as [a,b]" if "," in text else ""
+            raise InputError(
+                f"{owner}: option {name} must be {expected}, not {text!r}{hint}"
+            ) from None
     missing = [name for name, each in parameters.items() if each.required and name not in given]
     if missing:
         example = ",".join(f"{name}={name.upper()}" for name in missing)

@@ -52,6 +52,11 @@ METRICS: dict[str, Metric] = {
         "lower",
         "accuracy",
     ),
+    "sinkhorn": Metric(
+        "Sinkhorn divergence as in Blessing et al. (2024), in squared units; only if it is named.",
+        "lower",
+        "accuracy",
+    ),
     "covariance_error": Metric(
         "Relative error of the covariance from 0 to 2; far tails are clipped.",
         "lower",
@@ -127,6 +132,7 @@ DRAW_METRICS: tuple[str, ...] = (
     "mmd2_unbiased",
     "c2st",
     "sliced_w2",
+    "sinkhorn",
     "covariance_error",
     "worst_marginal",
     "mode_tv",
@@ -134,6 +140,8 @@ DRAW_METRICS: tuple[str, ...] = (
     "energy_ks",
     "pair_distance_ks",
 )
+# These take seconds for each answer, so they are scored only when they are named.
+SLOW_METRICS: tuple[str, ...] = ("sinkhorn",)
 # Each has the columns floor_<name> and floor_<name>_sd in cells.csv.
 FLOORED_METRICS: tuple[str, ...] = (*DRAW_METRICS, "mmd_raw", "coverage_error")
 # A suite picks among these, since they take time to score. A cell records the others anyway.

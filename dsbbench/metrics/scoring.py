@@ -10,13 +10,14 @@ from dsbbench.core.errors import InputError, unknown
 from dsbbench.core.reference import Reference
 from dsbbench.core.weights import normalised
 from dsbbench.metrics.c2st import C2ST
-from dsbbench.metrics.catalogue import DRAW_METRICS, METRICS
+from dsbbench.metrics.catalogue import DRAW_METRICS, METRICS, SLOW_METRICS
 from dsbbench.metrics.covariance import CovarianceError
 from dsbbench.metrics.features import FeatureKS
 from dsbbench.metrics.marginals import WorstMarginal
 from dsbbench.metrics.mmd import MMD, UnbiasedMMD2
 from dsbbench.metrics.modes import mode_scores
 from dsbbench.metrics.pairs import RowSums
+from dsbbench.metrics.sinkhorn import Sinkhorn
 from dsbbench.metrics.sliced import SlicedW2
 
 Scorer = Callable[..., float | None]
@@ -26,6 +27,7 @@ _SCORERS: dict[str, Callable[[np.ndarray], Scorer]] = {
     "mmd2_unbiased": UnbiasedMMD2,
     "c2st": C2ST,
     "sliced_w2": SlicedW2,
+    "sinkhorn": Sinkhorn,
     "covariance_error": CovarianceError,
     "worst_marginal": WorstMarginal,
 }
@@ -43,8 +45,8 @@ def score_draws(
     Args:
         values: one row per draw, on the parameters' own scale.
         log_weights: one per row, up to a constant, or None for equal weights.
-        metrics: the names to compute; by default all of ``DRAW_METRICS``. The catalogue's other
-            names are passed over, since they do not come from draws.
+        metrics: the names to compute; by default all ``DRAW_METRICS`` but the slow ones. The
+            catalogue's other names are passed over, since they do not come from draws.
     """
     return _scores(values, log_weights, reference, _checked_names(metrics), {})
 
@@ -98,7 +100,7 @@ def _scorer(name: str, reference: Reference) -> Scorer:
 
 def _checked_names(metrics: Iterable[str] | None) -> list[str]:
     if metrics is None:
-        return list(DRAW_METRICS)
+        return [name for name in DRAW_METRICS if name not in SLOW_METRICS]
     names = [metrics] if isinstance(metrics, str) else list(metrics)
     for name in names:
         if name not in METRICS:

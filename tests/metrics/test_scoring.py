@@ -29,7 +29,7 @@ def normal(seed, n, dim=2):
 
 def test_every_draw_metric_is_catalogued_and_repeats_exactly():
     scores = score_draws(normal(0, 100), None, stored(normal(1, 200), SIGNS))
-    assert tuple(scores) == tuple(x for x in DRAW_METRICS if not x.endswith("_ks"))
+    assert tuple(scores) == tuple(x for x in DRAW_METRICS if not x.endswith(("_ks", "sinkhorn")))
     assert all(METRICS[name].kind == "accuracy" for name in scores)
     assert scores == score_draws(normal(0, 100), None, stored(normal(1, 200), SIGNS))
 

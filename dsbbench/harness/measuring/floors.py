@@ -8,7 +8,7 @@ import numpy as np
 from dsbbench.core.randomness import key_for, numpy_rng
 from dsbbench.core.reference import Reference
 from dsbbench.metrics.c2st import chance_sd
-from dsbbench.metrics.catalogue import DRAW_METRICS
+from dsbbench.metrics.catalogue import DRAW_METRICS, SLOW_METRICS
 from dsbbench.metrics.scoring import score_draws, score_samples
 
 # This many samples give the mean to a fifth of the sd, and the sd to an eighth of itself.
@@ -27,7 +27,10 @@ def floors_of(reference: Reference, samples: int, metrics: Iterable[str]) -> dic
     if not reference.has_draws:
         return {}
     scored = names - {"c2st"} | ({"mmd"} if "mmd_raw" in names else set())
-    found = dict(_measured(reference, samples, tuple(x for x in DRAW_METRICS if x in scored)))
+    quick = tuple(x for x in DRAW_METRICS if x in scored and x not in SLOW_METRICS)
+    found = _measured(reference, samples, quick, _MOST_SAMPLES) | _measured(
+        reference, samples, tuple(x for x in SLOW_METRICS if x in scored), _FEWEST_SAMPLES
+    )
     if "c2st" in names:
         found["c2st"] = _c2st_floor(reference, samples), chance_sd(samples, len(reference.draws))
     if "mmd" in found:
@@ -51,13 +54,13 @@ def _c2st_floor(reference: Reference, samples: int) -> float:
 
 @lru_cache(maxsize=256)
 def _measured(
-    reference: Reference, samples: int, metrics: tuple[str, ...]
+    reference: Reference, samples: int, metrics: tuple[str, ...], most: int
 ) -> dict[str, tuple[float, float]]:
     spare = reference.spare
     if not metrics or samples > spare:
         return {}
     affordable = min(_MOST_ROWS, _MOST_NUMBERS // reference.draws.shape[1]) // samples
-    count = int(np.clip(affordable, _FEWEST_SAMPLES, _MOST_SAMPLES))
+    count = min(max(affordable, _FEWEST_SAMPLES), most)
     ample = spare >= _AMPLE_SPARE * samples
     # Subsets of a small spare set overlap, so a few tell as much as many. All of it is one sample.
     subsets = count if ample else 1 if spare == samples else _AMPLE_SPARE

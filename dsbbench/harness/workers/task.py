@@ -6,7 +6,7 @@ from dsbbench.core.budget import Budget
 from dsbbench.core.reference import Reference
 from dsbbench.harness.storage.cell import Cell
 from dsbbench.harness.workers.parcel import Parcel
-from dsbbench.metrics.catalogue import OPTIONAL_METRICS
+from dsbbench.metrics.catalogue import OPTIONAL_METRICS, SLOW_METRICS
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Task:
         if self.metrics is not None:
             return self.metrics
         spared = "coverage_error" if reference.has_draws else None
-        return tuple(name for name in OPTIONAL_METRICS if name != spared)
+        return tuple(name for name in OPTIONAL_METRICS if name not in (spared, *SLOW_METRICS))
 
     @property
     def precision(self) -> str:
