@@ -16,7 +16,7 @@ from dsbbench.harness.planning.agenda import Agenda
 from dsbbench.harness.planning.estimate import Estimate, estimate
 from dsbbench.harness.planning.plan import Plan, make_plan
 from dsbbench.harness.planning.suite import Suite, whole_number
-from dsbbench.harness.planning.until_trusted import join_ladders
+from dsbbench.harness.planning.until_trusted import SETTLED, join_ladders
 from dsbbench.harness.progress import Progress, say
 from dsbbench.harness.storage.store import Store, warning_of
 from dsbbench.harness.workers.cluster import connect
@@ -162,7 +162,9 @@ def _done(plan: Plan, store: Store) -> dict[str, Record]:
 
 def _tell_skips(records: list[Record], tell: Callable[[str], None]) -> None:
     line = "Skipping {method} on {target}: it {message}."
-    for text in dict.fromkeys(line.format(**record.row) for record in records):
+    rows = (record.row for record in records)
+    lines = {SETTLED: "The advice on {target} is settled, so its larger budgets are left out."}
+    for text in dict.fromkeys(lines.get(x["message"], line).format(**x) for x in rows):
         tell(text)
 
 

@@ -10,6 +10,8 @@ from dsbbench.metrics.goals import LADDER_MET
 from dsbbench.report.advice.posteriors import posteriors_in
 from dsbbench.store.record import Record
 
+SETTLED = f"{LADDER_MET}: a larger budget would not change the advice"
+
 
 @dataclass(eq=False)
 class UntilTrusted(Ladder):
@@ -23,7 +25,7 @@ class UntilTrusted(Ladder):
             cells = (each.row | {"metrics": each.metrics} for rung in below for each in rung)
             found = posteriors_in(cells, self.folder)
             self._verdicts[len(below)] = bool(found) and all(x.advice.settled for x in found)
-        return f"{LADDER_MET}: an answer is trusted" if self._verdicts[len(below)] else None
+        return SETTLED if self._verdicts[len(below)] else None
 
 
 def join_ladders(plan: Plan, folder: Path) -> None:
