@@ -16,25 +16,47 @@ const choose = (id, value, event = "change") => {
   document.getElementById(id).value = value;
   document.getElementById(id).dispatchEvent(new Event(event, { bubbles: true }));
 };
+const follow = (link) => new Promise((done) => {
+  addEventListener("hashchange", done, { once: true });
+  if (typeof link === "string") location.hash = link; else link.click();
+});
+const click = (words, within = "body") =>
+  follow(all(`${within} a`).find((link) => link.textContent === words));
+const seen = {};
+addEventListener("error", (event) => { seen.error = event.message; });
 """
-LEAVE = "document.body.textContent = JSON.stringify(seen);"
+# A window cannot be as narrow as a phone, but a frame can.
+FRAMES = """<body>{}<script>
+const answers = [];
+onmessage = (event) => {{
+  answers.push(event.data);
+  if (answers.length === frames.length) document.body.textContent = JSON.stringify(answers);
+}};
+</script></body>"""
 
 
-def seen_in_browser(folder, script, tmp_path, width):
-    """What the script left in its variable `seen`."""
+def chromium(profile):
+    """The command's first words. It uses no network."""
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if browser is None:
         pytest.skip("Chromium is not on the PATH")
-    page = tmp_path / "index.html"
-    text = (folder / "index.html").read_text(encoding="utf-8")
-    page.write_text(
-        text.replace("</body>", f"<script>{HELPERS}{script}{LEAVE}</script></body>"),
-        encoding="utf-8",
-    )
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
     flags += ["--disable-background-networking", "--disable-component-update"]
-    flags += [f"--user-data-dir={tmp_path / 'profile'}", f"--window-size={width},900"]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [browser, *flags, "--dump-dom", page.as_uri()]
+    return [browser, *flags, f"--user-data-dir={profile}"]
+
+
+def seen_in_browser(page, script, tmp_path, widths):
+    """For each width, what the script left in its object `seen`. It may await."""
+    tell = "() => parent.postMessage([innerWidth, seen], '*')"
+    blame = "(error) => { seen.error = error.stack; }"
+    reader = (
+        f"<script>{{{HELPERS}(async () => {{{script}}})().catch({blame}).then({tell});}}</script>"
+    )
+    (tmp_path / "page.html").write_text(page.replace("</body>", f"{reader}</body>"), "utf-8")
+    frames = (f'<iframe src="page.html" width="{x}" height="800"></iframe>' for x in widths)
+    (tmp_path / "frames.html").write_text(FRAMES.format("".join(frames)))
+    command = [*chromium(tmp_path / "profile"), "--virtual-time-budget=10000", "--dump-dom"]
+    command.append((tmp_path / "frames.html").as_uri())
     shown = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=180, check=True)
-    return json.loads(html.unescape(re.search(r"<body>(.*\})", shown.stdout)[1]))
+    return dict(json.loads(html.unescape(re.search(r"<body>(.*\])", shown.stdout)[1])))

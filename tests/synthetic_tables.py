@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.stats import gmean
 
 from dsbbench.files.results import (
     CELL_COLUMNS,
@@ -10,8 +11,9 @@ from dsbbench.files.results import (
     Tables,
     write_tables,
 )
+from dsbbench.report.answers.findings import Findings
 from dsbbench.report.ranking import boards_of
-from dsbbench.report.runs import load_runs
+from dsbbench.report.runs import Entry, Run, grouped, load_runs
 
 FAMILIES = {
     "ddgs": "diffusion",
@@ -19,11 +21,13 @@ FAMILIES = {
     "dsb-gs": "diffusion",
     "dsb-ps": "diffusion",
     "ddgs-buffer": "hybrid",
+    "flow-is": "flow",
     "nuts": "mcmc",
     "smc": "smc",
     "rejection-abc": "abc",
     "exact": "control",
 }
+ODD = r"=_a|b</script><b id=x>$\frac{$ & 5% [c](d) ../e"
 NOISE = np.array([1.0, 1.1, 0.9, 1.05])
 ON_SIMULATORS = {"target": "two-moons", "track": "simulator", "budget_unit": "simulations"}
 
@@ -60,6 +64,33 @@ def cells(method, values, metric="mmd", first_seed=0, also=None, **columns):
         cell(method, seed, {metric: value} | (also or {}), **columns)
         for seed, value in enumerate(values, start=first_seed)
     ]
+
+
+def ladder(method, per_draw, budgets=(1e4, 1e5, 1e6), pace=1e-5, also=None, **columns):
+    """Cells whose worth is the budget over ``per_draw``. An evaluation takes ``pace`` seconds."""
+    return [
+        row
+        for budget in budgets
+        for row in cells(
+            method,
+            np.minimum(budget / per_draw * NOISE / gmean(NOISE), 2000),
+            "worth",
+            also={"fit_seconds": budget * pace, "sample_seconds": 0.0} | (also or {}),
+            budget=budget,
+            **columns,
+        )
+    ]
+
+
+def findings_from(rows):
+    """Without tables on disk, which take longer than the findings."""
+    for row in rows:
+        row["observation"] = row["observation"] or 0
+        row["metrics"]["seconds"] = row["metrics"]["fit_seconds"] + row["metrics"]["sample_seconds"]
+        row["metrics"] = row["metrics"] if row["status"] == "ok" else {}
+    keys = ("track", "target", "budget_unit", "budget", "method")
+    groups = grouped(rows, lambda row: tuple(row[x] for x in keys))
+    return Findings([Run("", [Entry("", *key, groups[key]) for key in sorted(groups)], {}, 0)])
 
 
 def write_run(folder, rows, draws=300):

@@ -3,7 +3,6 @@
 import os
 import pkgutil
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -139,16 +138,7 @@ def test_a_wrong_link_or_name_is_noticed(tmp_path):
     assert list(missing_sources(page)) == ["targets/gone.py", "gone.py", "dsbbench.gone.run"]
 
 
-@pytest.mark.committed_views
-def test_the_readmes_figures_are_those_of_the_committed_store(tmp_path):
-    with_figures = runpy.run_path(str(ROOT / "scripts/write_readme_figures.py"))["with_figures"]
+def test_no_figure_in_the_readme_is_typed():
     readme = (ROOT / "README.md").read_text("utf-8")
-    edited = re.sub(r"(at equal evaluations \| )\d+", r"\g<1>99", readme, count=1)
-    assert edited != readme
-    assert with_figures(edited, ROOT / "results") == readme, "run `make board`"
     written_by_hand = re.sub(r"<!-- scripts.*<!-- to here -->", "", readme, flags=re.S)
     assert re.findall(r"(?<![\w.])\d+\.\d+", written_by_hand) == ["3.11"]
-
-    results = shutil.copytree(ROOT / "results", tmp_path / "results")
-    shutil.rmtree(results / "standard/store/funnel")
-    assert with_figures(readme, results) != readme

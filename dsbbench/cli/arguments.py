@@ -66,9 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
     _json_flag(score)
     _precision_flag(score)
 
-    report = command("report", "reporting:report", "build the leaderboard from result tables")
-    report.add_argument("folders", metavar="DIR", type=Path, nargs="+", help="shown side by side")
-    report.add_argument("--out", metavar="DIR", type=Path, help="default: the first DIR")
+    _report_flags(command("report", "reporting:report", "build the leaderboard from results"))
 
     _compare_flags(command("compare", "reporting:compare", "judge a new run against an old one"))
 
@@ -187,6 +185,22 @@ def _sample_flags(sample: argparse.ArgumentParser) -> None:
     formats = ".csv, .tsv, .parquet, .npz or .npy"
     sample.add_argument("-o", "--output", metavar="FILE", type=Path, required=True, help=formats)
     _hardware_flags(sample)
+
+
+def _report_flags(report: argparse.ArgumentParser) -> None:
+    about = "shown side by side; the name standard means the published board"
+    report.add_argument("folders", metavar="DIR", type=Path, nargs="+", help=about)
+    report.add_argument("--out", metavar="DIR", type=Path, help="default: your first DIR")
+    add = report.add_argument_group(
+        "what to show (each may be repeated; default: all)"
+    ).add_argument
+    for flags, dest, metavar, about in (
+        (("-t", "--target"), "targets", "TARGET", None),
+        (("-m", "--method"), "methods", "METHOD", "beside standard, your own methods stay too"),
+        (("--metric",), "metrics", "NAME", "the columns of the tables of scores"),
+        (("--budget",), "budgets", "N", "such as 1e5 or 30s"),
+    ):
+        add(*flags, dest=dest, metavar=metavar, action="append", default=[], help=about)
 
 
 def _compare_flags(compare: argparse.ArgumentParser) -> None:

@@ -1,5 +1,6 @@
 """``dsbbench report`` and ``compare``."""
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -11,15 +12,23 @@ from dsbbench.report.own_files import write_own_files
 
 def report(options: Namespace) -> int:
     from dsbbench.report.pages import write_report
+    from dsbbench.report.selection import Selection, means_published, published_board
 
-    out = options.out or _folder_of(options.folders[0])
-    if out in options.folders and (out / "store").is_dir():
+    selection = Selection(options.targets, options.methods, options.budgets, options.metrics)
+    own = [x for x in options.folders if not means_published(x)]
+    folders = [x if x in own else published_board() for x in options.folders]
+    out = options.out or (_folder_of(own[0]) if own else Path("runs/published"))
+    if sys.stderr.isatty():
+        say("Reading the cells")
+    read = {}
+    if out in own and (out / "store").is_dir():
         # They are behind after a kill, and absent from a clone.
         store = Store(out, say)
         store.create()
-        store.write_tables()
-    write_report(options.folders, out, is_outdated)
+        read[out.resolve()] = store.write_tables()
+    write_report(folders, out, is_outdated, selection, say, read)
     print(f"The leaderboard is {out / 'index.html'} and {out / 'LEADERBOARD.md'}.")
+    print(f"The tables for a paper are in {out / 'exports/tables.tex'}.")
     return 0
 
 

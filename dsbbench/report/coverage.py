@@ -21,7 +21,7 @@ CAPTION = (
 _LEAST_REACH, _MARGIN = 0.1, 1.15
 
 
-def coverage_figure(boards: list[Board], several: bool) -> Figure | None:
+def coverage_figure(boards: list[Board]) -> Figure | None:
     """A panel for each board on which some method has a curve."""
     curves = {
         board: own
@@ -30,11 +30,11 @@ def coverage_figure(boards: list[Board], several: bool) -> Figure | None:
     }
     if not curves:
         return None
-    styles = family_styles({x.name(several): x.family for own in curves.values() for x in own})
-    figure, grid = panels(len(curves), len(styles) + 1, height=2.7)
+    styles = family_styles({x.label: x.family for own in curves.values() for x in own})
+    figure, grid = panels(len(curves), len(styles) + 1, height=2.7, title_lines=2)
     for axes, (board, own) in zip(grid, curves.items(), strict=True):
         for entry, gaps in own.items():
-            axes.plot(np.linspace(0, 1, len(gaps)), gaps, **styles[entry.name(several)])
+            axes.plot(np.linspace(0, 1, len(gaps)), gaps, **styles[entry.label])
         band = max((x.solved_at or 0.0 for x in board.standings["coverage_error"]), default=0.0)
         axes.axhspan(-band, band, color=FLOOR_STYLE["color"], alpha=0.1, lw=0)
         axes.axhline(0, **FLOOR_STYLE)

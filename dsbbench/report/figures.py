@@ -9,16 +9,18 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
 from dsbbench.core.errors import printable
-from dsbbench.report.answers.duels import Duel, dearest
+from dsbbench.report.answers.duels import Duel
 from dsbbench.report.own_files import MARK
 from dsbbench.report.previews import Scene
 from dsbbench.report.ranking import Board
@@ -51,12 +53,14 @@ _WARNING_STYLE: dict[str, Any] = {
 _MARKERS = "osD^vP<>Xph*"
 _MOST_NAMED_METHODS = 8
 _LONGEST_LABEL = 44
+# Fitting the layout to its labels takes as long as drawing, so a larger grid has fixed margins.
+_MOST_FITTED = 12
 
 
 @contextmanager
 def house_style() -> Iterator[None]:
     """Styles figures without touching the caller's settings; a $ in a name is not mathematics."""
-    style = {"text.parse_math": False, "text.usetex": False, "pdf.fonttype": 42}
+    style = {"text.parse_math": False, "text.usetex": False, "pdf.fonttype": 42, "axes.titley": 1}
     style |= sns.axes_style("whitegrid", {"grid.color": "#ebedf0", "axes.edgecolor": "#c9cdd3"})
     style |= sns.plotting_context("paper") | {"font.family": "DejaVu Sans"}
     with mpl.rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type]
@@ -67,8 +71,15 @@ def house_style() -> Iterator[None]:
 def rendered(figure: Figure, kind: str) -> bytes:
     """The bytes of a PNG or PDF file, with no date in them."""
     buffer = io.BytesIO()
-    metadata = {"CreationDate": None, "Creator": MARK} if kind == "pdf" else {"Software": MARK}
-    figure.savefig(buffer, format=kind, dpi=130, metadata=metadata)
+    if kind == "pdf":
+        figure.savefig(buffer, format=kind, metadata={"CreationDate": None, "Creator": MARK})
+    else:
+        figure.set_dpi(130)
+        pixels, _ = (canvas := FigureCanvasAgg(figure)).print_to_buffer()
+        image = Image.frombytes("RGBA", canvas.get_width_height(), pixels).convert("RGB")
+        (info := PngInfo()).add_text("Software", MARK)
+        # A palette makes it a third of the size, which matters to those who commit it.
+        image.quantize(method=Image.Quantize.MAXCOVERAGE).save(buffer, kind, pnginfo=info)
     return buffer.getvalue()
 
 
@@ -78,13 +89,20 @@ def label(text: str) -> str:
 
 
 def panels(
-    count: int, legend: int, columns: int = 4, height: float = 2.3
+    count: int, legend: int, columns: int = 4, height: float = 2.3, title_lines: int = 1
 ) -> tuple[Figure, list[Axes]]:
     """A grid of axes, with room below for a legend of so many items."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     size = (max(2.7 * columns, 5.4), height * rows + 0.25 + 0.2 * math.ceil(legend / columns))
-    figure = Figure(figsize=size, layout="constrained")
+    figure = Figure(figsize=size, layout="constrained" if count <= _MOST_FITTED else None)
+    if count > _MOST_FITTED:
+        below, above = size[1] - height * rows + 0.3, 0.25 + 0.15 * (title_lines - 1)
+        figure.subplots_adjust(
+            *(0.65 / size[0], below / size[1], 1 - 0.15 / size[0], 1 - above / size[1]),
+            wspace=0.37,
+            hspace=(0.5 + above) / (height - 0.5 - above),
+        )
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
@@ -180,29 +198,33 @@ def error_curves(boards: list[Board], *, seconds: bool, overview: bool = False) 
 
 
 def _draw_line(axes: Axes, line: list[Standing], cost: str, style: dict[str, Any]) -> None:
-    frame = pd.DataFrame({"cost": [_cost(x, cost) for x in line], "error": [x.mean for x in line]})
-    sns.lineplot(frame, x="cost", y="error", estimator=None, ax=axes, **style)
+    line = sorted(line, key=lambda x: _cost(x, cost))
+    costs, errors = np.array([(_cost(x, cost), x.mean) for x in line]).T
+    axes.plot(costs, errors, markeredgecolor="white", markeredgewidth=0.5, **style)
     # Bars show the range of the replicates: an interval that reaches 0 has no place on a log axis.
     values = [x.sample.values[x.sample.values > 0] for x in line if x.sample]
     lows, highs = [x.min() for x in values], [x.max() for x in values]
-    axes.vlines(frame["cost"], lows, highs, color=style["color"], alpha=0.45, linewidth=1)
-    warned = frame[[bool(x.entry.warning) for x in line]]
-    axes.plot(warned["cost"], warned["error"], **_WARNING_STYLE)
+    axes.vlines(costs, lows, highs, color=style["color"], alpha=0.45, linewidth=1)
+    if any(warned := [bool(x.entry.warning) for x in line]):
+        axes.plot(costs[warned], errors[warned], **_WARNING_STYLE)
 
 
 def draws_figure(duels: list[Duel], scenes: dict[str, Scene]) -> Figure | None:
     """The two sides of each target's dearest duel, over the reference."""
     drawn = [x for x in duels if x.metric == x.board.main_error and x.board.target in scenes]
-    shown = [
-        (side, scenes[duel.board.target])
-        for duel in dearest(drawn)
+    drawn.sort(key=lambda x: (x.board.target, x.board.unit != "seconds", x.board.budget))
+    shown = {
+        side: scenes[target]
+        for target, own in grouped(drawn, lambda x: x.board.target).items()
+        for duel in own
+        if duel.board is own[-1].board
         for side in (duel.diffusion, duel.classical)
-        if side and side.entry in scenes[duel.board.target].draws
-    ]
+        if side and side.entry in scenes[target].draws
+    }
     if not shown:
         return None
-    figure, grid = panels(len(shown), 1, height=2.7)
-    for axes, (side, scene) in zip(grid, shown, strict=True):
+    figure, grid = panels(len(shown), 1, height=2.9, title_lines=3)
+    for axes, (side, scene) in zip(grid, shown.items(), strict=True):
         entry = side.entry
         own_colour = FAMILY_COLOURS[_coloured_as(entry.family)]
         layers = (scene.reference, "#b9bec7"), (scene.draws[entry], own_colour)

@@ -46,6 +46,10 @@ class Sample:
     amortised: bool = False
 
     @cached_property
+    def one_observation(self) -> bool:
+        return bool((self.observations == self.observations[0]).all())
+
+    @cached_property
     def by_observation(self) -> np.ndarray:
         return _means_by(self.observations, self.values)
 
@@ -56,7 +60,7 @@ class Sample:
     @cached_property
     def estimate(self) -> Estimate:
         """With several observations they are the replicates, as seeds cannot stand in for them."""
-        if len(self.by_observation) == 1:
+        if self.one_observation:
             return Estimate(float(self.values.mean()), _variance_of_mean(self.values))
         parts = _variance_of_mean(self.by_observation) + self.training_variance
         return Estimate(float(self.by_observation.mean()), parts)
@@ -77,8 +81,7 @@ class Sample:
 
 def difference(first: Sample, second: Sample) -> Estimate:
     """First minus second: paired by observation if they share several, else as in Welch's test."""
-    shared = np.array_equal(np.unique(first.observations), np.unique(second.observations))
-    if shared and len(first.by_observation) > 1:
+    if not first.one_observation and {*first.observations} == {*second.observations}:
         gaps = first.by_observation - second.by_observation
         parts = _variance_of_mean(gaps) + first.training_variance + second.training_variance
         return Estimate(float(gaps.mean()), parts)
@@ -94,5 +97,5 @@ def _means_by(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _variance_of_mean(values: np.ndarray) -> tuple[tuple[float, int], ...]:
-    n = len(values)
-    return ((float(values.var(ddof=1)) / n, n - 1),) if n > 1 else ()
+    n, gaps = len(values), values - values.sum() / len(values)
+    return ((float(gaps @ gaps) / (n - 1) / n, n - 1),) if n > 1 else ()

@@ -21,6 +21,13 @@ _UNMARKED_PAGES = {
     "README.md": rb"# Reproduction: [\w-]+\n",
     "comparison.md": rb"## (No regression|Regression)( \(.*\))?\n",
 }
+# The headers that these tables had before they held costs.
+_FORMER_HEADERS = {
+    "overall.csv": "run,track,metric,method,family,rank,tied,points,low,high,boards_run,boards,"
+    "points_not_played_for,note",
+    "prices.csv": "run,track,target,metric,error_multiple,error_at_most,from_price,method,budget,"
+    "budget_unit,mean,seconds,count,note",
+}
 
 
 def write_own_files(folder: Path, contents: Mapping[str, str | bytes | None]) -> None:
@@ -58,7 +65,8 @@ def _is_ours(path: Path, content: str | bytes | None) -> bool:
     text = _read(path).decode(errors="replace")
     if path.suffix in _COMMENTS:
         return text == sealed(path.name, text.rstrip("\n").rpartition("\n")[0])
-    return isinstance(content, str) and _fields(path, text) == _fields(path, content)
+    forms = (content, _FORMER_HEADERS.get(path.name))
+    return any(isinstance(x, str) and _fields(path, text) == _fields(path, x) for x in forms)
 
 
 def _fields(path: Path, text: str) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from dsbbench.metrics.catalogue import DRAW_METRICS
 from dsbbench.report.gaps import beats, shared_risk
 from dsbbench.report.intervals import LEVEL
-from dsbbench.report.runs import SHOWN_METRICS, Entry, Run, grouped, headline
+from dsbbench.report.runs import SHOWN_METRICS, Entry, Run, grouped, headline, tags_of
 from dsbbench.report.standings import Standing
 from dsbbench.report.text import joined, number
 
@@ -42,16 +42,14 @@ class Board:
 
     @property
     def tags(self) -> list[str]:
-        """The ways in which the target is hard."""
-        texts = (text for entry in self.entries for text in entry.distinct("target_tags"))
-        return sorted({tag for text in texts for tag in text.split()})
+        return tags_of(self.entries)
 
     def standing(self, entry: Entry, metric: str) -> Standing | None:
         return next((x for x in self.standings.get(metric, ()) if x.entry is entry), None)
 
 
 def boards_of(runs: list[Run]) -> list[Board]:
-    entries = [entry for run in runs for entry in run.entries]
+    entries = [entry for run in runs for entry in run.entries if not entry.beyond_ladder]
     groups = grouped(entries, lambda x: (x.track, x.target, x.unit, x.budget))
     return [_board(groups[key]) for key in sorted(groups)]
 

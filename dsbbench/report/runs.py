@@ -1,18 +1,24 @@
 """A folder's tables as entries: one per target, method and budget, holding its replicates."""
 
 import json
+import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from dsbbench.metrics.catalogue import METRICS, Metric
+from dsbbench.files.results import Tables
+from dsbbench.metrics.catalogue import METRICS, WORTH_METRICS, Metric
+from dsbbench.metrics.goals import LADDER_GAVE_UP, LADDER_MET
+from dsbbench.metrics.sweeps import tuned
+from dsbbench.metrics.worth import worth_of
 from dsbbench.report.intervals import Sample
-from dsbbench.report.remarks import remarks_of
+from dsbbench.report.remarks import remarks_of, short_remarks
 from dsbbench.store.folder import read_folder
 
 SIGNED_LOG_Z = "log_z_signed_error"
@@ -50,6 +56,12 @@ def count_of(track: str) -> str:
     return "simulations" if track == "simulator" else "evaluations"
 
 
+def tags_of(entries: "Iterable[Entry]") -> list[str]:
+    """The ways in which their target is hard."""
+    texts = (text for entry in entries for text in entry.distinct("target_tags"))
+    return sorted({tag for text in texts for tag in text.split()})
+
+
 def grouped(items: Iterable[_Item], key: Callable[[_Item], Hashable]) -> dict[Any, list[_Item]]:
     groups: dict[Any, list[_Item]] = {}
     for item in items:
@@ -63,6 +75,11 @@ class Entry:
 
     Each cell is its row of cells.csv, with its ``metrics``, whether it is ``outdated``, and with
     ``observation`` 0 for none.
+
+    Attributes:
+        shared_name: whether another run of the report has a method of the same name.
+        published: whether it is of the published board, shown beside other runs.
+        guest: whether it is of one of those other runs.
     """
 
     run: str
@@ -72,6 +89,29 @@ class Entry:
     budget: float
     method: str
     cells: list[dict[str, Any]]
+    shared_name: bool = False
+    published: bool = False
+    guest: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"{self.run}: {self.method}" if self.shared_name else self.method
+
+    @property
+    def side(self) -> tuple[str, bool] | None:
+        """The name under which it meets the classical methods, and whether it does so alone."""
+        if self.family == "user" or (self.guest and self.family != "control"):
+            return self.label, True
+        return (self.family, False) if self.family in DIFFUSIVE else None
+
+    @cached_property
+    def beyond_ladder(self) -> bool:
+        """Whether it was not run because its ladder had stopped, which is no fault and no gap."""
+        ends = (LADDER_MET, LADDER_GAVE_UP)
+        return all(
+            cell["status"] == "skipped" and (cell.get("message") or "").startswith(ends)
+            for cell in self.cells
+        )
 
     @cached_property
     def ok(self) -> list[dict[str, Any]]:
@@ -110,11 +150,6 @@ class Entry:
         )
         return (first, second) if shared else None
 
-    def by_hardware(self) -> dict[str, "Entry"]:
-        """The cells that ended well, as one entry for each kind of hardware."""
-        parts = grouped(self.ok, hardware_of)
-        return {hardware: replace(self, cells=cells) for hardware, cells in parts.items()}
-
     @property
     def trouble(self) -> str:
         """How many cells ended in each way but ``ok``; empty if none did."""
@@ -130,6 +165,10 @@ class Entry:
         return remarks_of(self.ok)
 
     @cached_property
+    def short_warnings(self) -> list[str]:
+        return short_remarks(self.ok)
+
+    @cached_property
     def weighted(self) -> bool | None:
         """Whether weights correct a diffusion sampler's draws; None if it has no such option."""
         if self.family not in DIFFUSIVE or self.track != "density":
@@ -139,9 +178,6 @@ class Entry:
         except (LookupError, TypeError, ValueError):
             return None
 
-    def name(self, several: bool) -> str:
-        return f"{self.run}: {self.method}" if several else self.method
-
     def distinct(self, column: str) -> tuple[Any, ...]:
         """The values of a column of cells.csv, in the cells that ended well if any did."""
         values = {cell.get(column) for cell in self.ok or self.cells}
@@ -149,7 +185,7 @@ class Entry:
 
     def sample(self, metric: str) -> Sample | None:
         """The finite values of a metric, or None if there are none."""
-        cells = [cell for cell in self.ok if np.isfinite(cell["metrics"].get(metric, np.nan))]
+        cells = [cell for cell in self.ok if math.isfinite(cell["metrics"].get(metric, math.nan))]
         return self.sample_of(cells, [cell["metrics"][metric] for cell in cells])
 
     def sample_of(self, cells: list[dict[str, Any]], values: list[float]) -> Sample | None:
@@ -180,6 +216,7 @@ class Run:
     entries: list[Entry]
     previews: dict[tuple[str, int, str], np.ndarray]
     stale: int
+    folder: Path = Path()
 
     @property
     def hardware(self) -> list[str]:
@@ -188,24 +225,27 @@ class Run:
 
 def load_run(path: Path, label: str = "", is_outdated: Outdated = never) -> Run:
     """Where an entry ran on both a CPU and a GPU, this keeps the cells of the later."""
-    run = _loaded(Path(path), label, is_outdated)
+    run = _loaded(Path(path), read_folder(Path(path)), label, is_outdated, tune=False)
     by_time = sorted(run.entries, key=lambda x: max(x.distinct("finished"), default=""))
     latest = {(x.track, x.target, x.unit, x.budget, x.method): x for x in by_time}
     return replace(run, entries=[latest[key] for key in sorted(latest)])
 
 
-def _loaded(path: Path, label: str, is_outdated: Outdated) -> Run:
-    """With an entry for each kind of device."""
-    tables = read_folder(path)
+def _loaded(path: Path, tables: Tables, label: str, is_outdated: Outdated, tune: bool) -> Run:
+    """With an entry for each kind of device. With ``tune``, a sweep becomes one method."""
     scores: dict[str, dict[str, float]] = {}
     for cell, metric, value in tables.results[["cell", "metric", "value"]].to_numpy(dtype=object):
         scores.setdefault(cell, {}).update({metric: value} if metric else {})
     rows = tables.cells.astype(object).where(tables.cells.notna(), None).to_dict("records")
+    current = [
+        row | {"metrics": scores[row["cell"]]}
+        for row in rows
+        if row["cell"] in scores and not row.get("stale")
+    ]
+    _add_worth([x for x in current if "worth" not in x["metrics"]])
     groups: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
-    for row in rows:
-        if row.get("stale") or row["cell"] not in scores:
-            continue
-        metrics = row["metrics"] = scores[row["cell"]]
+    for row in _tuned(current) if tune else current:
+        metrics = row["metrics"]
         if {"fit_seconds", "sample_seconds"} <= metrics.keys():
             metrics["seconds"] = metrics["fit_seconds"] + metrics["sample_seconds"]
         if "log_z" in metrics and row.get("reference_log_z") is not None:
@@ -223,13 +263,42 @@ def _loaded(path: Path, label: str, is_outdated: Outdated) -> Run:
     coordinates = points[["x", "y"]].to_numpy(dtype=float)
     places = points.groupby(["target", "observation", "cell"]).indices
     previews = {(t, int(o), c): coordinates[rows] for (t, o, c), rows in places.items()}
-    return Run(label, entries, previews, sum(bool(row.get("stale")) for row in rows))
+    stale = sum(bool(row.get("stale")) for row in rows)
+    return Run(label, entries, previews, stale, path.parent if path.is_file() else path)
 
 
-def load_runs(paths: list[Path], is_outdated: Outdated = never) -> list[Run]:
+def _add_worth(cells: list[dict[str, Any]]) -> None:
+    """Older cells lack it, and it follows from their distances and floors."""
+    floors = [f"floor_{name}{part}" for name in WORTH_METRICS for part in ("", "_sd")]
+    values = {x: np.array([cell["metrics"].get(x) for cell in cells], float) for x in WORTH_METRICS}
+    values |= {x: np.array([cell.get(x) for cell in cells], float) for x in (*floors, "samples")}
+    for cell, worth in zip(cells, worth_of(values, values["samples"]), strict=True):
+        if math.isfinite(worth):
+            cell["metrics"]["worth"] = float(worth)
+
+
+def _tuned(cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """With each sweep as one method, whose ``setting`` was picked on other seeds than these."""
+    if not any(cell.get("sweep") for cell in cells):
+        return cells
+    wide = pd.DataFrame([cell | cell["metrics"] | {"place": i} for i, cell in enumerate(cells)])
+    kept = tuned(wide)[["place", "method", "setting"]].itertuples(index=False)
+    return [cells[i] | {"method": method, "setting": setting} for i, method, setting in kept]
+
+
+def load_runs(
+    paths: list[Path],
+    is_outdated: Outdated = never,
+    published: Path | None = None,
+    read: Mapping[Path, Tables] | None = None,
+) -> list[Run]:
     """Each folder once, labelled by the shortest end of its path that tells it from the others.
 
     A folder with cells from both a CPU and a GPU makes two runs.
+
+    Args:
+        published: the folder of the published board, against which any others are judged.
+        read: the tables of folders that have just been read, by resolved path.
     """
     unique = list(dict.fromkeys(Path(path).resolve() for path in paths))
     parts = [(path.parent if path.is_file() else path).parts for path in unique]
@@ -239,8 +308,22 @@ def load_runs(paths: list[Path], is_outdated: Outdated = never) -> list[Run]:
             break
     else:
         labels = [str(path) for path in unique]
-    runs = (_loaded(path, x, is_outdated) for path, x in zip(unique, labels, strict=True))
-    return [part for run in runs for part in _by_device(run)]
+    runs, hosted = [], published in unique and len(unique) > 1
+    for path, label in zip(unique, labels, strict=True):
+        tables = (read or {}).get(path) or read_folder(path)
+        run = _loaded(path, tables, label, is_outdated, tune=True)
+        host, guest = hosted and path == published, hosted and path != published
+        entries = [replace(x, published=host, guest=guest) for x in run.entries]
+        runs += _by_device(replace(run, entries=entries))
+    return with_shared_names(runs)
+
+
+def with_shared_names(runs: list[Run]) -> list[Run]:
+    owners = Counter(name for run in runs for name in {x.method for x in run.entries})
+    return [
+        replace(run, entries=[replace(x, shared_name=owners[x.method] > 1) for x in run.entries])
+        for run in runs
+    ]
 
 
 def _by_device(run: Run) -> list[Run]:
@@ -249,7 +332,13 @@ def _by_device(run: Run) -> list[Run]:
         return [run]
     labels = {f"{run.label} ({device.upper()})": parts[device] for device in sorted(parts)}
     return [
-        Run(label, [replace(x, run=label) for x in own], run.previews, run.stale * (place == 0))
+        Run(
+            label,
+            [replace(x, run=label) for x in own],
+            run.previews,
+            run.stale * (place == 0),
+            run.folder,
+        )
         for place, (label, own) in enumerate(labels.items())
     ]
 

@@ -40,7 +40,7 @@ def scaling_figure(runs: list[Run]) -> Figure | None:
     shown = {key: own for key, own in sorted(maps.items()) if _spans_both(own)}
     if not any(entry.sample("mode_tv") for own in shown.values() for entry in own.values()):
         return None
-    figure, grid = panels(len(shown), 0, height=2.8)
+    figure, grid = panels(len(shown), 0, height=2.8, title_lines=3)
     for axes, ((target, cost, method), own) in zip(grid, shown.items(), strict=True):
         image = _draw_map(axes, own)
         axes.set_title(f"{label(method)}\n{label(target)}\n{cost}", fontsize=7.5)

@@ -33,15 +33,15 @@ class Standing:
     note: str
     rank: str = ""
 
-    @property
+    @cached_property
     def mean(self) -> float:
         return self.sample.mean if self.sample else float("nan")
 
-    @property
+    @cached_property
     def replicated(self) -> bool:
         return self.sample is not None and self.sample.replicated
 
-    @property
+    @cached_property
     def interval(self) -> tuple[float, float] | None:
         """The 95% interval of the method's mean; None if it was run or trained only once."""
         return self.interval_given_training if self.replicated else None
@@ -65,6 +65,10 @@ class Standing:
         """What must be shown wherever this score is."""
         return joined(self.note, self.entry.warning)
 
+    @property
+    def short_warnings(self) -> list[str]:
+        return [*filter(None, self.note.split("; ")), *self.entry.short_warnings]
+
     @cached_property
     def setting(self) -> tuple[Any, ...]:
         """The number of draws, the reference and the observations behind the score."""
@@ -79,7 +83,7 @@ class Standing:
         timed = entry.unit == "seconds" or SHOWN_METRICS[self.metric].kind == "time"
         return (*self.setting, entry.hardware if timed else ())
 
-    @property
+    @cached_property
     def sign(self) -> int:
         """A score times this is the lower, the better it is."""
         return -1 if SHOWN_METRICS[self.metric].better == "higher" else 1
@@ -111,7 +115,7 @@ class Standing:
             return self.floor + self.sign * self._practical_gap(self.floor)
         return self.floor + self.sign * DEVIATIONS * self.floor_sd
 
-    @property
+    @cached_property
     def solved(self) -> bool:
         return self.solved_at is not None and self.sign * (self.mean - self.solved_at) <= 0
 

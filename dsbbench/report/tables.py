@@ -1,11 +1,14 @@
-"""The tables of scores, failures and hardware, shared by the Markdown, LaTeX and HTML forms."""
+"""The tables of scores, costs, failures and hardware, shared by the Markdown and the page."""
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
+from dsbbench.report.answers.races import NOT_COMPARABLE, Course
 from dsbbench.report.ranking import Board
-from dsbbench.report.runs import SIGNED_LOG_Z, Entry, Run, grouped, hardware_of
+from dsbbench.report.remarks import Footnotes
+from dsbbench.report.runs import SIGNED_LOG_Z, Entry, Run, count_of, grouped, hardware_of
 from dsbbench.report.standings import Standing
 from dsbbench.report.text import Table, budget_text, joined, listed, number, score, with_interval
 
@@ -17,7 +20,7 @@ READING = (
     "with a failed cell or a missing observation."
 )
 _BESIDE = (
-    *("mmd", "c2st", "mmd_raw", "covariance_error", "worst_marginal", "coverage_error"),
+    *("worth", "mmd", "c2st", "mmd_raw", "covariance_error", "worst_marginal", "coverage_error"),
     *("log_z_error", SIGNED_LOG_Z, "modes_found", "evaluations", "simulations", "seconds"),
 )
 
@@ -27,10 +30,12 @@ def floor_text(standing: Standing) -> str:
     return "" if standing.floor is None else score(standing.metric, standing.floor) + spread
 
 
-def board_table(board: Board, several: bool) -> Table:
-    """Ranked by the board's main error, with the other scores that are most cited beside it."""
-    main = board.main_error
-    others = [x for x in _BESIDE if x != main and x in board.standings]
+def board_table(board: Board, several: bool, chosen: Sequence[str] = ()) -> Table:
+    """Ranked by the first ``chosen`` metric, or by the main error with the most cited beside it."""
+    present = [x for x in chosen if x in board.standings]
+    main = present[0] if present else board.main_error
+    others = [x for x in present or _BESIDE if x != main and x in board.standings]
+    notes = Footnotes()
 
     def row(entry: Entry, lead: Standing | None) -> list[str]:
         scores = [board.standing(entry, metric) for metric in others]
@@ -41,13 +46,13 @@ def board_table(board: Board, several: bool) -> Table:
         )
         return [
             lead.rank if lead else "",
-            entry.method,
+            entry.method + notes.marks(entry.short_warnings),
             entry.run if several else "",
             with_interval(lead.metric, lead.mean, lead.interval) if lead and lead.sample else "",
             floor_text(lead) if lead else "",
             *(score(x.metric, x.mean) if x and x.sample else "" for x in scores),
             str(len(entry.ok)),
-            joined(lead.note if lead else entry.trouble, *partial, entry.warning),
+            joined(lead.note if lead else entry.trouble, *partial, *entry.distinct("setting")),
         ]
 
     if main:
@@ -59,7 +64,39 @@ def board_table(board: Board, several: bool) -> Table:
     title = f"{board.target}, {budget_text(board.budget, board.unit)}"
     title += f", {board.track} track" * (board.unit == "seconds")
     title += " (no reference, so unranked)" * (not main and bool(board.standings))
-    return Table(title, header, rows).trimmed()
+    return Table(title, header, rows, notes.listed()).trimmed()
+
+
+def cost_table(course: Course) -> Table:
+    """Each method's count for each goal, and its seconds for the target's main goal."""
+    notes, main, rows = Footnotes(), course.main_race, []
+    costs = [{x.ladder: x for x in race.costs} for race in course.races]
+    for ladder in dict.fromkeys(x.ladder for race in (main, *course.races) for x in race.costs):
+        own = [each.get(ladder) for each in costs]
+        timed = own[course.races.index(main)]
+        rough = [NOT_COMPARABLE] * bool(timed and not timed.comparable)
+        rows.append(
+            [
+                ladder.first.label + notes.marks(text for x in own if x for text in x.warnings),
+                *(x.text("count") if x else "not run" for x in own),
+                timed.text("seconds") + notes.marks(rough) if timed and timed.reached else "",
+            ]
+        )
+    header = ["Method", *(x.goal.name for x in course.races), f"Seconds for {main.goal.name}"]
+    title = f"{course.target}: {count_of(course.track)} to reach each goal"
+    return Table(title, header, rows, notes.listed()).trimmed()
+
+
+def sweep_table(runs: list[Run]) -> Table:
+    picks = {
+        (x.target, x.label, setting, ", ".join(map(str, x.distinct("seed"))))
+        for run in runs
+        for x in run.entries
+        for setting in x.distinct("setting")
+        if x.ok
+    }
+    header = ["Target", "Sweep", "Setting picked on other seeds", "Scored on seeds"]
+    return Table("Sweeps", header, [list(x) for x in sorted(picks)])
 
 
 def _with_floor(board: Board, metric: str) -> str:
@@ -85,7 +122,7 @@ def trouble_table(runs: list[Run]) -> Table:
         for run in runs
         for entry in run.entries
         for cell in entry.cells
-        if cell["status"] != "ok"
+        if cell["status"] != "ok" and not entry.beyond_ladder
     )
     header = ["Target", "Run", "Method", "Budget", "Status", "Reason", "Cells"]
     rows = [[*key[1:], str(n)] for key, n in sorted(counts.items())]
@@ -139,6 +176,6 @@ def hardware_warning(runs: list[Run]) -> str:
     if len({name for run in runs for name in run.hardware}) < 2:
         return ""
     return (
-        "These cells ran on different hardware, so their times are not comparable. Each price is "
-        "found within one kind of hardware. Accuracy at a counted budget is compared across all."
+        "These cells ran on different hardware, so their times are not comparable. Counts and "
+        "accuracy are. Seconds that are not from a target's main machine are marked."
     )

@@ -2,43 +2,19 @@
 
 import math
 import re
-import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dsbbench.core.errors import printable
 from dsbbench.report.runs import SIGNED_LOG_Z
 
-_LATEX = {
-    **{each: "\\" + each for each in "&%$#_{}"},
-    **{each: f"{{{each}}}" for each in "[]*"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "±": r"$\pm$",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    "×": r"$\times$",
-    # Warnings name the paper's symbols.
-    **{
-        unicodedata.lookup(f"greek small letter {name}"): f"$\\{name}$"
-        for name in ("alpha", "beta", "gamma", "epsilon", "sigma", "theta")
-    },
-}
 # Besides the markup itself: what GitHub would turn into a mention, a formula or a link.
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$#@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
-_LONGEST_UNWRAPPED = 36
+_TIME_UNITS = {"h": 3600, "min": 60, "s": 1, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 
 
 def markdown(text: str) -> str:
     return _MARKDOWN.sub(r"\\\g<0>", printable(text)).translate(_ENTITIES)
-
-
-def latex(text: str) -> str:
-    return "".join(_LATEX.get(each, each) for each in printable(text))
 
 
 def number(value: float | None, digits: int = 3) -> str:
@@ -79,6 +55,16 @@ def amount(value: float) -> str:
     return f"{mantissa}e{int(exponent)}" if long and len(mantissa) <= 3 else f"{value:.12g}"
 
 
+def rounded(value: float) -> str:
+    """To two figures, as 3.4e5."""
+    return amount(float(f"{value:.2g}")) if math.isfinite(value) else ""
+
+
+def duration(seconds: float) -> str:
+    unit = next((x for x, size in _TIME_UNITS.items() if seconds >= size * 0.995), "s")
+    return f"{rounded(seconds / _TIME_UNITS[unit])} {unit}"
+
+
 def budget_text(budget: float, unit: str) -> str:
     return f"{amount(budget)} {unit}"
 
@@ -90,28 +76,21 @@ class Table:
     title: str
     header: list[str]
     rows: list[list[str]]
+    notes: tuple[str, ...] = ()
 
     def trimmed(self) -> "Table":
         """Without the columns that are empty throughout."""
         kept = [i for i in range(len(self.header)) if any(row[i] for row in self.rows)]
         header, *rows = ([row[i] for i in kept] for row in [self.header, *self.rows])
-        return Table(self.title, header, rows)
+        return replace(self, header=header, rows=rows)
 
     def to_markdown(self, level: int = 3) -> str:
         header, *rows = (
             "| " + " | ".join(map(markdown, row)) + " |" for row in [self.header, *self.rows]
         )
         title = [f"{'#' * level} {markdown(self.title)}", ""] if self.title else []
-        return "\n".join([*title, header, "|" + "---|" * len(self.header), *rows])
-
-    def to_latex(self) -> str:
-        header, *rows = (" & ".join(map(latex, row)) + r" \\" for row in [self.header, *self.rows])
-        opening = [r"\begin{table}", r"\centering\small", rf"\caption{{{latex(self.title)}}}"]
-        widths = (max(map(len, column)) for column in zip(self.header, *self.rows, strict=True))
-        layout = "".join("p{4cm}" if width > _LONGEST_UNWRAPPED else "l" for width in widths)
-        opening += [rf"\begin{{tabular}}{{{layout}}}", r"\toprule"]
-        closing = [r"\bottomrule", r"\end{tabular}", r"\end{table}"]
-        return "\n".join([*opening, header, r"\midrule", *rows, *closing])
+        notes = ["", markdown(" ".join(self.notes))] if self.notes else []
+        return "\n".join([*title, header, "|" + "---|" * len(self.header), *rows, *notes])
 
     def to_text(self) -> str:
         rows = [[printable(text) for text in row] for row in [self.header, *self.rows]]

@@ -1,122 +1,170 @@
-"""index.html: one file that holds its own data, style and script."""
+"""index.html: one file that holds its own data, style and script. The script draws every view."""
 
 import base64
 import math
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from importlib.resources import files
 from typing import Any
 
 import jinja2
 import numpy as np
 
-from dsbbench.report import coverage, tables
-from dsbbench.report.answers import biases, break_even, devices, duels, overall, prices
+from dsbbench.report import answer_figure, coverage, leaderboard, scaling, tables
+from dsbbench.report.advice import predictive
+from dsbbench.report.answers import prices
+from dsbbench.report.answers.costs import Cost, Span
 from dsbbench.report.answers.findings import Findings
-from dsbbench.report.figures import FAMILY_COLOURS
+from dsbbench.report.answers.races import NOT_COMPARABLE, Course, Race
+from dsbbench.report.answers.summary import sentences_of
+from dsbbench.report.descriptions import description_of
 from dsbbench.report.previews import Scene
 from dsbbench.report.ranking import Board
-from dsbbench.report.runs import SHOWN_METRICS, Entry, count_of
+from dsbbench.report.runs import SHOWN_METRICS, Entry, count_of, grouped, headline
 from dsbbench.report.standings import PRACTICAL_SHARE, Standing
-from dsbbench.report.text import budget_text, joined, number, score
+from dsbbench.report.text import Section, budget_text, joined, number
 
-# Draws are stored as whole numbers on a grid this fine, which keeps the page small.
-_GRID = 400
-_SOURCES_OF_TABLES = (biases, break_even, coverage, devices, duels, overall, prices, tables)
+_SCRIPTS = ("elements", "charts", "overview", "choose", "target", "method", "page")
+_CAPTIONS = {
+    predictive.PREDICTIVE: predictive.CAPTION,
+    scaling.SCALING: scaling.CAPTION,
+    coverage.COVERAGE: coverage.CAPTION,
+}
 
 
-def webpage(found: Findings, scenes: dict[str, Scene], coverage_png: bytes | None) -> str:
-    boards, several = found.boards, found.several
+def webpage(found: Findings, scenes: dict[str, Scene], pictures: Mapping[str, bytes | None]) -> str:
     assets = files("dsbbench.report") / "assets"
     template, style, *scripts = (
         (assets / name).read_text(encoding="utf-8")
-        for name in ("page.html", "page.css", "charts.js", "prices.js", "page.js")
+        for name in ("page.html", "page.css", *(f"{x}.js" for x in _SCRIPTS))
     )
-    present = {metric for board in boards for metric in board.standings}
-    data = {
-        "several": several,
-        "level": PRACTICAL_SHARE,
-        "races": [_race_data(race, several) for race in found.races],
-        "colours": FAMILY_COLOURS,
-        "grid": _GRID,
-        "metrics": [
-            {"name": name, "description": metric.description, "better": metric.better}
-            for name, metric in SHOWN_METRICS.items()
-            if name in present
-        ],
-        "boards": [_board_data(board, scenes.get(board.target)) for board in boards],
-        "scenes": [_scene_data(target, scene) for target, scene in scenes.items()],
-    }
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return environment.from_string(template).render(
-        data=data,
-        style=style,
-        script="\n".join(scripts),
-        found=found,
-        coverage_png=coverage_png and base64.b64encode(coverage_png).decode(),
-        tags=sorted({tag for board in boards for tag in board.tags}),
-        **{x.__name__.rpartition(".")[2]: x for x in _SOURCES_OF_TABLES},
-    )
+    data = _data(found, scenes, pictures)
+    return environment.from_string(template).render(data=data, style=style, scripts=scripts)
 
 
-def _race_data(race: prices.Race, several: bool) -> dict[str, Any]:
-    offers = [
-        {
-            "method": offer.standing.entry.name(several),
-            "name": offer.name(several),
-            "seconds": _short(offer.seconds),
-            "count": _short(offer.count),
-            "score": score(race.metric, offer.standing.mean),
-            "warning": offer.standing.warning,
-        }
-        for offer in race.offers
-    ]
-    goals = {
-        leniency: {
-            "text": f"{race.metric} ≤ {score(race.metric, race.goal(leniency))}",
-            "finishers": [race.offers.index(x) for x in race.finishers(leniency)],
-            "leads": [[_short(p), race.offers.index(x)] for p, x in race.leads(leniency)],
-        }
-        for leniency in prices.LENIENCIES
-    }
-    board = race.board
+def _data(
+    found: Findings, scenes: dict[str, Scene], pictures: Mapping[str, bytes | None]
+) -> dict[str, Any]:
+    courses = {(x.track, x.target): x for x in found.courses}
+    boards = grouped(found.boards, lambda x: (x.track, x.target))
+    entries = {entry.label: entry for board in found.boards for entry in board.entries}
+    present = {metric for board in found.boards for metric in board.standings}
     return {
-        **{"target": board.target, "tags": board.tags, "label": race.label},
-        **{"counted": count_of(board.track), "offers": offers, "goals": goals},
+        "sentences": sentences_of(found),
+        "warnings": leaderboard.warnings_of(found),
+        "chosenMetrics": found.metrics,
+        "rules": {"margin": PRACTICAL_SHARE, "jitter": prices.JITTER},
+        "words": {"costs": leaderboard.COSTS, "otherMachine": NOT_COMPARABLE},
+        "shades": [[_short(limit), *colours] for limit, colours in answer_figure.SHADES.items()],
+        "groups": answer_figure.GROUPS,
+        "metrics": [{"name": x, **asdict(y)} for x, y in SHOWN_METRICS.items() if x in present],
+        "methods": [_method(entries[name]) for name in sorted(entries)],
+        "targets": [
+            _target(boards[key], courses.get(key), scenes.get(key[1]))
+            for key in dict.fromkeys([*courses, *boards])
+        ],
+        "profiles": [
+            [[x.entry.label, [_short(y) for y in sorted(x.ratios)]] for x in each.placings]
+            for each in found.profiles
+        ],
+        "sections": {
+            "advice": _sections(found.advice[:1] if found.advice else []),
+            "prices": _sections([leaderboard.price_list(found)]),
+            "ranking": _sections([leaderboard.ranking(found)]),
+            "verdicts": _sections(leaderboard.verdicts(found)),
+            "notes": _sections(leaderboard.notes(found)),
+        },
+        "pictures": [
+            {"caption": caption, "source": f"data:image/png;base64,{_base64(file)}"}
+            for name, caption in _CAPTIONS.items()
+            if (file := pictures.get(name))
+        ],
     }
 
 
-def _board_data(board: Board, scene: Scene | None) -> dict[str, Any]:
+def _sections(sections: Iterable[Section]) -> list[dict[str, Any]]:
+    return [asdict(x) for x in sections if leaderboard.has_content(x)]
+
+
+def _method(entry: Entry) -> dict[str, Any]:
+    return {
+        **{"name": entry.label, "family": entry.family, "group": answer_figure.group_of(entry)},
+        "about": description_of("method", entry.method) * (entry.family != "user"),
+    }
+
+
+def _target(boards: list[Board], course: Course | None, scene: Scene | None) -> dict[str, Any]:
+    first = boards[0]
+    dims = (dim for entry in first.entries for dim in entry.distinct("dim"))
+    return {
+        **{"name": first.target, "track": first.track, "counted": count_of(first.track)},
+        **{"tags": first.tags, "dim": next(dims, None)},
+        "machines": len({name for x in boards for entry in x.entries for name in entry.hardware}),
+        "about": description_of("target", first.target),
+        "error": headline(first.track, (name for x in boards for name in x.standings)),
+        "goal": course and course.main_race.goal.name,
+        "races": [_race(race) for race in course.races] if course else [],
+        "boards": [_board(board, scene) for board in boards],
+        "scene": scene and _scene(scene),
+    }
+
+
+def _race(race: Race) -> dict[str, Any]:
+    goal = race.goal
+    costs = [_cost(cost, race) for cost in race.costs]
+    return {"goal": goal.name, "metric": goal.metric, "threshold": goal.threshold, "costs": costs}
+
+
+def _cost(cost: Cost, race: Race) -> dict[str, Any]:
+    entry, verdict = cost.entry, race.verdicts.get(cost)
+    training = (entry.mean("fit_seconds") or 0.0) / (entry.mean("seconds") or math.inf)
+    return {
+        **{"method": entry.label, "reached": cost.reached, "bound": cost.count.bound},
+        **{"contends": cost.contends, "comparable": cost.comparable, "failed": not cost.rungs},
+        **{"count": _span(cost.count.span), "seconds": _span(prices.seconds_span(cost))},
+        "text": {"count": cost.text("count"), "seconds": cost.text("seconds")},
+        "relative": {x: _short(race.relative(cost, x)) for x in ("count", "seconds")},
+        "compiling": _short(cost.compile_seconds),
+        "training": _short(training) if entry.amortised else None,
+        "warnings": cost.warnings,
+        "verdict": verdict
+        and {
+            **{"outcome": verdict.outcome, "rival": verdict.rival.entry.label},
+            **{"count": str(verdict.count), "seconds": verdict.seconds_text},
+            **{"rough": verdict.rough, "tells": verdict.tells},
+        },
+    }
+
+
+def _board(board: Board, scene: Scene | None) -> dict[str, Any]:
     draws = scene.draws if scene else {}
     entries = [
         {
-            "run": entry.run,
-            "method": entry.method,
-            "family": entry.family,
-            "cells": len(entry.ok),
-            "trouble": entry.trouble,
-            "hardware": "; ".join(entry.hardware),
-            "warning": joined(entry.warning, *_reasons(entry)),
-            "draws": _on_grid(draws[entry]) if entry in draws else None,
+            "method": entry.label,
+            "trouble": joined(entry.trouble, *_reasons(entry)),
+            "warnings": lead.short_warnings if lead else entry.short_warnings,
+            "details": entry.warning,
+            "draws": _packed(draws[entry]) if entry in draws else None,
             "scores": {
-                metric: _score_data(standing, standings)
-                for metric, standings in board.standings.items()
+                metric: _score(standing)
+                for metric in board.standings
                 if (standing := board.standing(entry, metric)) and standing.sample
             },
         }
         for entry in board.entries
+        for lead in [board.standing(entry, board.main_error or "")]
     ]
-    return {
-        "track": board.track,
-        "target": board.target,
-        "unit": board.unit,
-        "amount": board.budget,
-        "budget": budget_text(board.budget, board.unit),
-        "tags": board.tags,
-        "main": board.main_error,
-        "entries": entries,
+    floors = {
+        metric: {"level": _short(x.floor), "text": tables.floor_text(x)}
+        for metric, standings in board.standings.items()
+        for x in reversed(standings)
+        if x.floor is not None
     }
+    return {"budget": budget_text(board.budget, board.unit), "entries": entries, "floors": floors}
 
 
 def _reasons(entry: Entry) -> list[str]:
@@ -124,41 +172,34 @@ def _reasons(entry: Entry) -> list[str]:
     return sorted({x.get("message") or "" for x in entry.cells if x["status"] != "ok"} - {""})[:1]
 
 
-def _score_data(standing: Standing, standings: list[Standing]) -> dict[str, Any]:
-    metric, interval = standing.metric, standing.interval
-    floor = standing.floor
-    fields = {
-        "place": standings.index(standing),
-        "close": standing.as_good_as(standings[0]) if standing.rank else None,
-        "rank": standing.rank,
-        "complete": standing.complete,
-        "note": standing.note,
-        "mean": _short(standing.mean),
-        "text": score(metric, standing.mean),
-        "ends": [_short(end) for end in interval] if interval else None,
-        "interval": " to ".join(score(metric, end) for end in interval or ()),
-        "floor": None if floor is None else _short(floor),
-        "floorText": tables.floor_text(standing),
-        "solvedAt": _short(standing.solved_at)
-        if standing.solved_at and standing.floor_sd
-        else None,
-    }
-    return {name: value for name, value in fields.items() if value not in (None, "")}
+def _score(standing: Standing) -> list[Any]:
+    """The mean, the ends of its interval, and the rank."""
+    return [*map(_short, (standing.mean, *(standing.interval or (None, None)))), standing.rank]
 
 
-def _scene_data(target: str, scene: Scene) -> dict[str, Any]:
+def _scene(scene: Scene) -> dict[str, Any]:
     across, up = (f"{number(low)} to {number(high)}" for low, high in scene.limits.T)
     if scene.flat:
         caption = f"The distribution function, from {across}"
     else:
         caption = f"Across is {scene.axes[0]} ({across}) and up is {scene.axes[1]} ({up})"
     caption += f", at observation {scene.observation}" * bool(scene.observation)
-    return {"target": target, "caption": caption, "reference": _on_grid(scene.reference)}
+    return {"caption": caption, "reference": _packed(scene.reference)}
 
 
-def _on_grid(points: np.ndarray) -> list[int]:
-    return np.rint(np.clip(points, 0, 1) * _GRID).astype(int).ravel().tolist()
+def _packed(points: np.ndarray) -> str:
+    """Two bytes for each coordinate, the low one first."""
+    return _base64(np.rint(np.clip(points, 0, 1) * 65535).astype("<u2").tobytes())
 
 
-def _short(value: float) -> float | None:
-    return float(f"{value:.7g}") if math.isfinite(value) else None
+def _base64(content: bytes) -> str:
+    return base64.b64encode(content).decode()
+
+
+def _span(span: Span) -> list[float | None]:
+    return [_short(x) for x in (span.value, span.low, span.high)]
+
+
+def _short(value: float | None) -> float | None:
+    """JSON has no infinity, so the script reads an absent upper end as that."""
+    return float(f"{value:.7g}") if value is not None and math.isfinite(value) else None

@@ -7,11 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 from synthetic_tables import NOISE, ON_SIMULATORS, cell, cells
 
-from dsbbench.report.answers.break_even import break_evens_of
 from dsbbench.report.answers.duels import duels_of
 from dsbbench.report.gaps import beats
 from dsbbench.report.intervals import Sample, difference
-from dsbbench.report.remarks import remarks_of
+from dsbbench.report.remarks import Footnotes, remarks_of
 from dsbbench.report.runs import Entry
 from dsbbench.report.standings import Standing
 
@@ -101,6 +100,15 @@ def test_remarks_are_merged_by_kind_and_quote_the_worst():
     assert remarks_of([{"message": "slow"}] * 3) == "slow"
 
 
+def test_warnings_that_differ_only_in_figures_share_a_footnote():
+    notes = Footnotes()
+    marks = [notes.marks(x) for x in (["lost 5%"], [], ["slow", "lost 40%"])]
+    assert (marks, notes.listed()) == (
+        [" [a]", "", " [a,b]"],
+        ("[a] lost 40%, or similar.", "[b] slow."),
+    )
+
+
 def test_close_methods_share_a_rank_and_controls_are_unranked(boards):
     rows = cells("ddgs", 0.05 * NOISE) + cells("smc", 0.052 * NOISE) + cells("nuts", 0.3 * NOISE)
     (board,) = boards(rows + cells("exact", 0.02 * NOISE))
@@ -120,12 +128,11 @@ def test_nothing_beats_the_floor_and_higher_can_be_better(boards):
     "spoilt", [{"status": "failed"}, {"status": "timeout"}, {"metrics": {"mmd": np.nan}}, {}]
 )
 def test_a_failure_is_never_an_advantage(boards, spoilt):
-    lucky = [*cells("ddgs", 0.03 * NOISE, also={"draw_seconds": 0.1}), cell("ddgs", 9, **spoilt)]
+    lucky = [*cells("ddgs", 0.03 * NOISE), cell("ddgs", 9, **spoilt)]
     (board,) = boards(lucky + cells("smc", 0.3 * NOISE))
     assert ranks(board) == [("smc", "1"), ("ddgs", "")]
     assert "1 of 5" in board.standings["mmd"][1].note
     assert duels_of([board])[0].outcome == "loss"
-    assert not break_evens_of([board])
 
 
 def test_leaving_out_the_hard_observation_is_no_advantage(boards):

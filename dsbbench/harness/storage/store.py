@@ -23,7 +23,7 @@ from dsbbench.store.segments import write_segment
 from dsbbench.store.tabulate import tabulate
 
 _REPORT = ("index.html", "LEADERBOARD.md", "exports/", "comparison.md", "comparison.json")
-_FIGURES = ("answer.png", "error-vs-cost.png", "scaling.png", "coverage.png")
+_FIGURES = ("answer.png", "error-vs-cost.png", "scaling.png", "coverage.png", "predictive.png")
 _GITIGNORE = "# dsbbench makes these from store/, in which two people's runs never conflict.\n" + (
     "".join(f"/{name}\n" for name in (*TABLES, *_REPORT, *_FIGURES, f"{views.LOCAL}/"))
 )

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from dsbbench.report.intervals import LEVEL
 from dsbbench.report.ranking import Board
+from dsbbench.report.remarks import Footnotes
 from dsbbench.report.runs import SIGNED_LOG_Z
 from dsbbench.report.standings import Standing, log_z_tolerance
-from dsbbench.report.text import Table, budget_text, joined, score
+from dsbbench.report.text import Table, budget_text, score
 
 EXPLANATION = (
     "On these boards every method misses log Z in the same direction, by more than noise and more "
@@ -45,16 +46,19 @@ def _biased(standing: Standing) -> bool:
     return abs(standing.mean) > max(noise, log_z_tolerance(standing.entry))
 
 
-def bias_table(biases: list[SharedBias], several: bool) -> Table:
+def bias_table(biases: list[SharedBias]) -> Table:
+    notes = Footnotes()
     rows = [
         [
             bias.board.target,
             budget_text(bias.board.budget, bias.board.unit),
             bias.direction,
-            ", ".join(f"{x.entry.name(several)} {score(x.metric, x.mean)}" for x in bias.errors),
-            joined(*(f"{x.entry.name(several)}: {x.warning}" for x in bias.errors if x.warning)),
+            ", ".join(
+                f"{x.entry.label} {score(x.metric, x.mean)}{notes.marks(x.short_warnings)}"
+                for x in bias.errors
+            ),
         ]
         for bias in biases
     ]
-    header = ["Target", "Budget", "Every log Z is", "Signed errors", "Warnings"]
-    return Table("Biases that all methods share", header, rows).trimmed()
+    header = ["Target", "Budget", "Every log Z is", "Signed errors"]
+    return Table("Biases that all methods share", header, rows, notes.listed())

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 from dsbbench.report.gaps import beats, shared_risk
 from dsbbench.report.intervals import LEVEL
 from dsbbench.report.ranking import Board
-from dsbbench.report.runs import CLASSICAL, DIFFUSIVE, SIGNED_LOG_Z, grouped
+from dsbbench.report.remarks import Footnotes
+from dsbbench.report.runs import CLASSICAL, SIGNED_LOG_Z, grouped
 from dsbbench.report.standings import Standing
-from dsbbench.report.text import Table, amount, joined, score
+from dsbbench.report.text import Table, budget_text, joined, score
 
 EXPLANATION = (
-    "The best diffusion sampler meets the best of MCMC, SMC, importance sampling and ABC at equal "
-    "budget. A win or a loss needs a gap that is real, after allowing for the pick of the best, "
-    "and large enough to matter. Both solved means that both score as exact draws do, or have "
-    "log Z within 0.01 nats or the reference's own error. Anything else is unresolved, which does "
-    "not mean equal. Hybrids, which also run MCMC or SMC, are counted apart."
+    "Where a run has one budget, or no worth, each side's best error meets the best "
+    "classical one. A win or a loss needs a gap that is real, after allowing for the pick of the "
+    "best, and large enough to matter. Both solved means that both score as exact draws do, or "
+    "have log Z within 0.01 nats or the reference's own error. Anything else is unresolved, which "
+    "does not mean equal."
 )
 OUTCOMES = {
     "win": "wins",
@@ -27,9 +28,9 @@ OUTCOMES = {
 
 @dataclass(frozen=True, eq=False)
 class Duel:
-    """One ``family``, diffusion or hybrid, against the classical methods on one board of one run.
+    """A run's ``side``, as in ``Entry.side``, against the classical methods on one board.
 
-    ``outcome`` is that family's, and ``reason`` explains one that the scores do not. Each side is
+    ``outcome`` is that side's, and ``reason`` explains one that the scores do not. Each side is
     shown by its best method, or by the one that won; it is None if no method of it is complete.
     """
 
@@ -37,6 +38,7 @@ class Duel:
     board: Board
     metric: str
     family: str
+    side: tuple[str, bool]
     diffusion: Standing | None
     classical: Standing | None
     outcome: str
@@ -50,7 +52,7 @@ class Duel:
     def side_text(self, side: Standing | None) -> str:
         if side is None:
             return "no complete entry"
-        text = f"{side.entry.method} {score(side.metric, side.mean)}"
+        text = f"{side.entry.label} {score(side.metric, side.mean)}"
         signed = side.entry.mean(SIGNED_LOG_Z) if side.metric == "log_z_error" else None
         return text if signed is None else f"{text} (signed {score(SIGNED_LOG_Z, signed)})"
 
@@ -65,11 +67,19 @@ def duels_of(boards: list[Board]) -> list[Duel]:
                 for x in board.standings.get(metric, ())
                 if x.sample or (x.entry.failed and metric == board.main_error)
             ]
-            for run, own in sorted(grouped(entered, lambda x: x.entry.run).items()):
-                rivals = [x for x in own if x.entry.family in CLASSICAL]
-                for family in DIFFUSIVE:
-                    if rivals and (ours := [x for x in own if x.entry.family == family]):
-                        duels.append(Duel(run, board, metric, family, *_judged(ours, rivals)))
+            sides = grouped(
+                (x for x in entered if x.entry.side), lambda x: (x.entry.run, x.entry.side)
+            )
+            for (run, side), ours in sorted(sides.items()):
+                rivals = [
+                    x
+                    for x in entered
+                    if x.entry.family in CLASSICAL and x not in ours
+                    if x.entry.run == run or x.entry.published
+                ]
+                if rivals:
+                    family = ours[0].entry.family
+                    duels.append(Duel(run, board, metric, family, side, *_judged(ours, rivals)))
     return duels
 
 
@@ -130,61 +140,23 @@ def _broke_down(standing: Standing) -> bool:
     return bool(standing.entry.failed) or scored < len(standing.entry.ok)
 
 
-def dearest(duels: list[Duel]) -> list[Duel]:
-    """The duels at each target's largest budget. One in seconds counts only where no other does."""
-
-    def size(duel: Duel) -> tuple[bool, float]:
-        return duel.board.unit != "seconds", duel.board.budget
-
-    targets = grouped(duels, lambda x: (x.run, x.board.track, x.board.target))
-    return [x for own in targets.values() for x in own if size(x) == max(map(size, own))]
-
-
-def contests_of(duels: list[Duel], several: bool) -> dict[str, list[Duel]]:
-    """Duels under a title for each run, track, unit, metric and family."""
-    groups = grouped(duels, lambda x: (x.run, x.board.track, x.board.unit, x.metric, x.family))
-    titled = {}
-    for key in sorted(groups, key=lambda x: (*x[:3], x[3] == "log_z_error", *x[3:])):
-        run, track, unit, metric, family = key
-        title = f"{track.capitalize()} track, {metric} at equal {unit}"
-        title += ", hybrids" * (family == "hybrid") + f" ({run})" * several
-        titled[title] = groups[key]
-    return titled
-
-
 def tally(duels: list[Duel]) -> str:
     counts = Counter(duel.outcome for duel in duels)
     return ", ".join(f"{counts[x]} {x if counts[x] == 1 else OUTCOMES[x]}" for x in OUTCOMES)
 
 
-def tally_table(contests: dict[str, list[Duel]], by_tag: bool = False) -> Table:
-    rows = []
-    for title, duels in contests.items():
-        for tag in sorted({tag for x in duels for tag in x.board.tags}) if by_tag else [""]:
-            counts = Counter(x.outcome for x in duels if not tag or tag in x.board.tags)
-            rows.append([title, tag, *(str(counts[x]) for x in OUTCOMES)])
-    header = ["Contest", "Tag", *(x.capitalize() for x in OUTCOMES.values())]
-    return Table("Diffusion's verdicts" + " by kind of target" * by_tag, header, rows).trimmed()
-
-
-def duel_grid(duels: list[Duel]) -> tuple[list[str], dict[str, list[Duel | None]]]:
-    """The budgets, and each target's duel at each of them."""
-    budgets = sorted({duel.board.budget for duel in duels})
-    rows = {
-        target: [next((x for x in own if x.board.budget == each), None) for each in budgets]
-        for target, own in grouped(duels, lambda x: x.board.target).items()
-    }
-    return [amount(each) for each in budgets], rows
-
-
 def duel_table(title: str, duels: list[Duel]) -> Table:
+    notes = Footnotes()
     rows = [
         [
-            *(x.board.target, amount(x.board.budget), x.outcome),
-            *(x.side_text(x.diffusion), x.side_text(x.classical), x.reason, x.warning),
+            *(x.board.target, budget_text(x.board.budget, x.board.unit), x.metric, x.outcome),
+            *(
+                x.side_text(side) + notes.marks(side.short_warnings if side else ())
+                for side in (x.diffusion, x.classical)
+            ),
+            x.reason,
         ]
         for x in duels
     ]
-    sides = [duels[0].family.capitalize(), "Classical"]
-    header = ["Target", "Budget", "Outcome", *sides, "Why", "Warnings"]
-    return Table(f"{title}: {tally(duels)}", header, rows).trimmed()
+    header = ["Target", "Budget", "Metric", "Outcome", "Method", "Best classical", "Why"]
+    return Table(f"{title}: {tally(duels)}", header, rows, notes.listed()).trimmed()

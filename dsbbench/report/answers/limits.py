@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from dsbbench.report.ranking import Board
-from dsbbench.report.runs import DIFFUSIVE, grouped
 from dsbbench.report.standings import Standing
 from dsbbench.report.text import listed
 
@@ -13,7 +12,7 @@ ENOUGH_SEEDS = 5
 def limits_of(boards: list[Board]) -> list[str]:
     scored = [x for b in boards for x in b.standings.get(b.main_error or "", ()) if x.contends]
     dense = [x for x in scored if x.entry.track == "density" and x.metric == "mmd"]
-    return [*_of_draws(dense), *_of_replicates(scored), *_of_columns(scored, dense), *_gaps(boards)]
+    return [*_of_draws(dense), *_of_replicates(scored), *_of_columns(scored, dense)]
 
 
 def _of_draws(dense: list[Standing]) -> Iterator[str]:
@@ -43,31 +42,10 @@ def _of_columns(scored: list[Standing], dense: list[Standing]) -> Iterator[str]:
     if dense and not any(x.entry.sample("covariance_error") for x in dense):
         yield (
             "There is no covariance_error here, and mmd sees little in high dimension: a score at "
-            "its floor does not show that the draws are right."
+            "its floor does not show that the draws are right. Nor is there a worth, or its cost."
         )
     if any(x.floor is not None and x.floor_sd is None for x in scored):
         yield (
             "Some floors come without their spread. For those, a score within 10% of the floor "
             "(0.02 in c2st) counts as solved."
-        )
-    if any(x.entry.family in DIFFUSIVE and not x.entry.sample("draw_seconds") for x in dense):
-        yield (
-            "Some density samplers' draws were not timed apart from their work on log Z, so they "
-            "have no break-even."
-        )
-
-
-def _gaps(boards: list[Board]) -> Iterator[str]:
-    ragged = []
-    for track, own in grouped((x for x in boards if x.main_error), lambda x: x.track).items():
-        fields = {
-            frozenset(x.name(True) for x in b.entries if x.family != "control" if x.ok or x.failed)
-            for b in own
-        }
-        ragged += [track] * (len(fields) > 1)
-    if ragged:
-        yield (
-            f"Not every method ran on every board of the {listed(ragged)} "
-            f"track{'s' * (len(ragged) > 1)}, so the overall ranking reflects coverage as well as "
-            "accuracy."
         )

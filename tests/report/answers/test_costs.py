@@ -1,163 +1,154 @@
+"""Costs to reach a goal, and the verdicts, ranking and prices that follow from them."""
+
 import math
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
-from synthetic_tables import NOISE, ON_SIMULATORS, cell, cells
+from synthetic_tables import ON_SIMULATORS, cell, cells, findings_from, ladder
 
-from dsbbench.report.answers.break_even import break_even_table, break_evens_of
-from dsbbench.report.answers.prices import most_telling, races_of
+from dsbbench.metrics.goals import LADDER_GAVE_UP, LADDER_MET
+from dsbbench.report.answers.prices import leads_of
+from dsbbench.report.answers.summary import sentences_of
+from dsbbench.report.tables import trouble_table
 
-
-def timed(method, error, fit, sample, also=None, **columns):
-    times = {"fit_seconds": fit, "sample_seconds": sample}
-    return cells(method, error * NOISE, also=times | (also or {}), **columns)
-
-
-def leads(race, leniency=1):
-    return [(price, x.standing.entry.method) for price, x in race.leads(leniency)]
+SIMULATION = runpy.run_path(str(Path(__file__).parents[3] / "scripts/simulate_verdicts.py"))
 
 
-def test_the_lead_changes_where_the_costs_cross(boards):
-    rows = timed("smc", 0.02, 0, 1, budget=1e6) + timed("ddgs", 0.015, 90, 1, budget=1e5)
-    rows += timed("nuts", 0.06, 0, 0.1, budget=1e3) + timed("slow", 0.02, 500, 1, budget=2e5)
-    rows += [*timed("crashing", 0.02, 0, 0.1, budget=10), cell("crashing", 9, budget=10)]
-    (race,) = races_of(boards(rows + timed("exact", 0.02, 0, 0, budget=1)))
-    assert leads(race) == [(0, "smc"), (pytest.approx(90 / 9e5), "ddgs")]
-    assert leads(race, 4) == [(0, "nuts")]
+def race_of(rows, goal="worth 100"):
+    (course,) = findings_from(rows).courses
+    return next(x for x in course.races if x.goal.name == goal)
 
 
-def test_the_leader_is_the_cheapest_at_every_price(boards):
-    rng = np.random.default_rng(100)
+def costs_of(rows, goal="worth 100"):
+    return {x.entry.method: x for x in race_of(rows, goal).costs}
+
+
+@pytest.mark.parametrize("seeds", [3, 10])
+def test_intervals_cover_known_costs_and_equal_methods_seldom_lead(seeds):
+    rates = SIMULATION["cost_rates"](seeds, 0.4, boards := 80)
+    assert rates.pop("lead") <= 0.05
+    error = math.sqrt(0.95 * 0.05 / (2 * boards))
+    assert min(rates.values()) > 0.95 - 3 * error
+    assert np.mean(list(rates.values())) < 0.99
+
+
+def test_a_cost_is_interpolated_on_log_scales_and_the_ends_give_bounds():
+    rows = ladder("smc", 300) + ladder("ddgs", 50) + ladder("nuts", 1e5)
+    costs = costs_of([*rows, cell("mala", status="skipped"), cell("ais", status="failed")])
+    smc = costs["smc"]
+    assert (smc.count.value, smc.seconds.value) == pytest.approx((3e4, 0.3))
+    assert 2.5e4 < smc.count.span.low < 3e4 < smc.count.span.high < 3.5e4
+    texts = {name: x.text("count") for name, x in costs.items() if name != "smc"}
+    assert texts == {"ddgs": "at most 1e4", "nuts": "not reached by 1e6", "ais": "failed"}
+
+
+def test_c2st_is_averaged_over_observations_and_a_seed_that_lacks_one_is_left_out():
     rows = [
         row
-        for target in range(5)
-        for power in range(8)
-        for seconds in [rng.lognormal(8 - power, 1)]
-        for row in timed(f"m{power}", 0.1, 0, seconds, budget=3**power, target=f"t{target}")
+        for budget, scores in ((1e3, (0.8, 1.0)), (1e5, (0.52, 0.53)))
+        for k, score in enumerate(scores, 1)
+        for row in cells("ddps", [score] * 2, "c2st", budget=budget, observation=k, **ON_SIMULATORS)
     ]
-    races = races_of(boards(rows))
-    assert max(len(race.leads()) for race in races) > 3
-    for race in races:
-        for price in np.logspace(-5, 5, 60):
-            cheapest = min(race.offers, key=lambda x: x.seconds + price * x.count)
-            assert cheapest is [x for start, x in race.leads() if start <= price][-1]
+    rows.append(cell("ddps", 2, {"c2st": 0.5}, budget=1e3, observation=1, **ON_SIMULATORS))
+    assert costs_of(rows, "c2st 0.6")["ddps"].count.value == pytest.approx(1e4)
 
 
-def test_a_few_unspent_evaluations_or_other_hardware_take_no_lead(boards):
-    rows = timed("smc", 0.1, 0, 1) + timed("ddgs", 0.1, 9, 1, {"evaluations": 99_000})
-    (race,) = races_of(boards(rows + timed("nuts", 0.1, 0, 0.01, device_name="Fast CPU")))
-    assert leads(race) == [(0, "smc")]
-    ((price, follower),) = race.followers()
-    assert follower.seconds + price * 99_000 == pytest.approx(1.1 * (1 + price * 100_000))
+def test_failing_is_no_cheaper_than_a_poor_answer_and_one_seed_has_no_interval():
+    poor, failed = (
+        [*ladder("smc", 300), cell("smc", 9, {"worth": 5}, status=x)] for x in ("ok", "failed")
+    )
+    assert costs_of(failed)["smc"].count.value > costs_of(poor)["smc"].count.value > 3e4
+    lone = [x for x in ladder("smc", 300) + ladder("ddgs", 3000) if x["seed"] == 0]
+    assert {x.outcome for x in race_of(lone).verdicts.values()} == {"unresolved"}
+
+
+def test_a_goal_that_the_draws_could_not_show_is_not_judged():
+    (course,) = findings_from(ladder("smc", 300, samples=500)).courses
+    assert [x.goal.name for x in course.races] == ["worth 100"]
 
 
 @pytest.mark.parametrize(
-    ("ours", "theirs", "budget", "telling"),
+    ("ours", "theirs", "outcome", "ratio"),
     [
-        pytest.param(0.1, 0.1, 1e4, "Some CPU", id="less accurate"),
-        pytest.param(0.02, 0.1, 1e4, "Some CPU", id="no classical run is as accurate"),
-        pytest.param(0.02, 0.02, 1e6, "Some CPU", id="dearer"),
-        pytest.param(0.02, 0.02, 1e4, "Other CPU", id="thriftier"),
+        (200, 2000, "win", "0.1 (0.0"),
+        (2000, 200, "loss", "10 ("),
+        (210, 200, "unresolved", "1"),
+        (1, 2000, "win", "at most 0.05"),
+        (2000, 1e6, "win", "at most 0.2"),
+        (1e6, 2000, "loss", "more than 5"),
+        (1, 105, "unresolved", "at most 0.95"),
+        (1, 2, "both at their first budget", ""),
+        (1e6, 1e7, "neither reached it", ""),
     ],
 )
-def test_of_two_machines_races_the_more_telling_is_shown(boards, ours, theirs, budget, telling):
-    other = {"device_name": "Other CPU", "budget": budget}
-    rows = timed("ddgs", 0.02, 9, 1) + timed("smc", 0.02, 0, 1)
-    races = races_of(
-        boards(rows + timed("dsb-gs", ours, 9, 1, **other) + timed("nuts", theirs, 0, 1, **other))
-    )
-    assert len(races) == 2
-    assert [x.label for x in most_telling(races)] == [f"only the runs on {telling}, 1 thread"]
+def test_a_verdict_is_a_ratio_to_the_best_classical_method(ours, theirs, outcome, ratio):
+    race = race_of(ladder("ddgs", ours) + ladder("smc", theirs) + ladder("nuts", 1e8))
+    (verdict,) = (x for cost, x in race.verdicts.items() if cost.entry.method == "ddgs")
+    assert verdict.outcome == outcome and str(verdict.count).startswith(ratio)
 
 
-def test_a_machine_that_ran_no_classical_method_does_not_settle_a_price(boards):
-    other = {"device_name": "Other CPU"}
-    unopposed = timed("ddgs", 0.02, 9, 1, **other) + timed("dsb-gs", 0.02, 20, 1, **other)
-    (alone,) = races_of(boards(unopposed))
-    assert not alone.unmatched
-    rivals = timed("smc", 0.1, 0, 1) + timed("nuts", 0.1, 0, 1)
-    (shown,) = most_telling(races_of(boards(unopposed + rivals)))
-    assert (leads(shown), shown.unmatched) == ([(0, "ddgs")], True)
+def test_seconds_from_another_machine_are_marked_and_lead_nowhere():
+    rows = ladder("smc", 300, pace=1e-3) + ladder("nuts", 1e6, pace=1e-3)
+    for machine, comparable in (("Some CPU", True), ("Another CPU", False)):
+        race = race_of(rows + ladder("ddgs", 300, pace=4e-4, device_name=machine))
+        (cost,) = (x for x in race.costs if x.entry.method == "ddgs")
+        assert cost.comparable == leads_of(race)[0].clear == comparable != race.verdicts[cost].rough
 
 
-def test_a_method_whose_seeds_ran_on_two_machines_is_priced_on_each(boards):
-    slow = {"device_name": "Slow CPU"}
-    split = timed("ddgs", 0.02, 0, 1)[:2] + timed("ddgs", 0.02, 0, 6, **slow)[2:]
-    rivals = timed("smc", 0.02, 0, 2) + timed("nuts", 0.02, 0, 5, **slow)
-    races = races_of(boards(split + rivals))
-    assert sorted(sorted(x.seconds for x in race.offers) for race in races) == [[1, 2], [5, 6]]
-    assert {x for race in races for x in leads(race)} == {(0, "ddgs"), (0, "nuts")}
+def test_the_lead_passes_at_the_price_at_which_the_intervals_part():
+    # 200 s + 2e4 p against 2 s + 2e5 p, which are equal at 1.1 ms.
+    leads = leads_of(race_of(ladder("ddgs", 200, pace=1e-2) + ladder("smc", 2000)))
+    clear = [(x.price, x.cost.entry.method) for x in leads if x.clear]
+    assert clear == [(0, "smc"), (pytest.approx(2e-3), "ddgs")]
+    hair = ladder("ddgs", 200, pace=1e-6) + ladder("smc", 200, pace=4e-6)
+    assert not any(x.clear for x in leads_of(race_of(hair)))
 
 
-def test_the_most_accurate_method_sets_the_goal_though_it_was_alone_on_its_machine(boards):
-    alone = timed("ddgs", 0.02, 9, 1, device_name="Other CPU")
-    assert races_of(boards(alone)) == []
-    rivals = timed("smc", 0.1, 0, 1) + timed("nuts", 0.1, 0, 1)
-    (shown,) = most_telling(races_of(boards(alone + rivals)))
-    assert (leads(shown), shown.unmatched) == ([(0, "ddgs")], True)
+def ranking(rows):
+    profiles = findings_from(rows).profiles
+    return [
+        {x.entry.method: (x.rank, round(x.areas[0], 9)) for x in each.placings}
+        for each in profiles
+        if each.measure == "count"
+    ]
 
 
-def test_two_lone_methods_that_are_equally_accurate_still_set_the_goal(boards):
-    lone = timed("ddgs", 0.05, 9, 1, device_name="One CPU")
-    lone += timed("dsb-gs", 0.05, 9, 1, device_name="Another CPU")
-    rivals = timed("smc", 0.1, 0, 1) + timed("nuts", 0.1, 0, 1)
-    (shown,) = most_telling(races_of(boards(lone + rivals)))
-    assert shown.unmatched
+def random_board(rng, budgets=(1e5, 1e6)):
+    paces = {(m, t): 10 ** rng.uniform(1, 4.5) for m in ("a", "b", "c") for t in ("x", "y", "z")}
+    return paces, [x for (m, t), y in paces.items() for x in ladder(m, y, budgets, target=t)]
 
 
-def test_being_near_a_run_that_is_near_the_best_does_not_reach_the_best_accuracy(boards):
-    other = {"device_name": "Other CPU"}
-    best = timed("dsb-gs", 0.1, 9, 1, **other) + timed("pis", 0.2, 9, 1, **other)
-    near = timed("ddgs", 0.108, 9, 1) + timed("smc", 0.116, 0, 1)
-    races = races_of(boards(best + near))
-    assert [x.goal() for x in races] == pytest.approx([0.11 * NOISE.mean()] * 2)
-    assert all(x.unmatched for x in races)
+@pytest.mark.parametrize("seed", range(3))
+def test_skipping_a_target_gains_no_rank_and_a_rivals_other_budgets_cost_none(seed):
+    paces, rows = random_board(np.random.default_rng(seed))
+    (before,) = ranking(rows)
+    skipping = [x for x in rows if (x["method"], x["target"]) != ("a", "x")]
+    assert [set(each) for each in ranking(skipping)] == [{"b", "c"}]
+    for budgets in ([1e7, 1e8], [1e3, 1e4]):
+        more = [x for t in "xyz" for x in ladder("b", paces["b", t], budgets, target=t)]
+        assert ranking(rows + more) == [before]
 
 
-def trained(raw, fit=100, draws=1.0, **columns):
-    """Its weighted answer is at the floor, and took far longer than its raw draws."""
-    return timed("ddgs", 0.02, fit, 60, {"mmd_raw": raw, "draw_seconds": draws}, **columns)
+def test_the_profile_is_the_share_within_a_factor_and_a_stopped_ladder_cuts_nobody_short():
+    rows = ladder("ddgs", 150, (1e4, 1e5, 1e6)) + ladder("smc", 750, (1e4, 1e5, 1e6))
+    for method, per_draw, message in (("nuts", 1e6, LADDER_GAVE_UP), ("ais", 1, LADDER_MET)):
+        rows += ladder(method, per_draw, [1e4])
+        rows += [cell(method, budget=x, status="skipped", message=message) for x in (1e5, 1e6)]
+    found = findings_from(rows)
+    shares = {
+        x.entry.method: [x.share(y) for y in (2, 10, 100)] for x in found.profiles[0].placings
+    }
+    assert shares == {"ais": [1] * 3, "ddgs": [0.5, 0.5, 1], "smc": [0, 0.5, 1], "nuts": [0] * 3}
+    assert not trouble_table(found.runs).rows
 
 
-def test_break_even_prices_the_raw_draws_alone_against_a_rival_as_accurate(boards):
-    rivals = timed("nuts", 0.5, 0.1, 0.1, budget=1000) + timed("nuts", 0.1, 4, 5, budget=10_000)
-    rivals += timed("nuts", 0.02, 40, 50)
-    (point,) = break_evens_of(boards(trained(0.1, draw_evaluations=2000) + rivals))
-    assert (point.sampler.metric, point.rival.entry.budget) == ("mmd_raw", 10_000)
-    assert point.by_seconds == pytest.approx((2000 * (100 - 4) / (5 - 1), math.inf))
-    assert point.by_count == pytest.approx((2000 * (100_000 - 2000) / (10_000 - 2000), math.inf))
-    (point,) = break_evens_of(boards(trained(0.1) + rivals + timed("smc", 0.05, 0, 0.5)))
-    assert (point.by_seconds[0], point.remark) == (math.inf, "the rival is more accurate")
-
-
-@pytest.mark.parametrize(
-    ("ours", "theirs", "word"), [(0.322, 0.059, "more"), (0.059, 0.322, "less")]
-)
-def test_unequal_accuracy_has_no_break_even(boards, ours, theirs, word):
-    (point,) = break_evens_of(boards(trained(ours) + timed("smc", theirs, 1, 50)))
-    assert (point.rival, point.by_seconds) == (None, None)
-    assert point.remark == f"every classical run is {word} accurate"
-
-
-@pytest.mark.parametrize(
-    ("fit", "draws", "expected"),
-    [(30, 1, "from 10,000 draws"), (2, 9, "up to 4,000 draws"), (2, 1, "always"), (30, 9, "never")],
-)
-def test_either_side_can_be_the_one_that_catches_up(boards, fit, draws, expected):
-    points = break_evens_of(boards(trained(0.1, fit, draws) + timed("nuts", 0.1, 10, 5)))
-    assert break_even_table(points, several=False).rows[0][5] == expected
-
-
-def test_draws_that_were_not_timed_or_not_scored_have_no_break_even(boards):
-    rival = timed("smc", 0.1, 1, 50)
-    assert not break_evens_of(boards(timed("ddgs", 0.1, 9, 1) + rival))
-    weighted = {"method_options": '{"weighted": true}'}
-    rows = timed("ddgs", 0.1, 9, 1, {"draw_seconds": 0.1}, **weighted)
-    assert not break_evens_of(boards(rows + rival))
-
-
-def test_break_even_in_observations(boards):
-    ours = timed("ddps", 0.1, 30, 1, budget=10_000, **ON_SIMULATORS)
-    rival = timed("rejection-abc", 0.1, 3, 1, budget=2000, **ON_SIMULATORS)
-    (point,) = break_evens_of(boards(ours + rival))
-    assert (point.by_seconds[0], point.by_count[0]) == (10, 5)
+def test_the_answer_in_words_has_losses_beside_wins_and_credits_the_flow():
+    rows = []
+    for target, ours in (("won", 200), ("lost", 9000), ("level", 900)):
+        for method, per_draw in (("ddgs-buffer", ours), ("flow-is", ours), ("smc", 900)):
+            rows += ladder(method, per_draw, target=target)
+    record, credit, *_ = sentences_of(findings_from(rows))
+    assert "on 1 of 3 targets (won), and more on 1 (lost)" in record
+    assert "(flow-is) matches 1 of the hybrid's 1 density win" in credit

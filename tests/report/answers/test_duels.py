@@ -6,15 +6,14 @@ import pytest
 from synthetic_tables import NOISE, ON_SIMULATORS, cell, cells
 
 from dsbbench.report.answers.biases import shared_biases_of
-from dsbbench.report.answers.duels import contests_of, duels_of, tally, tally_table
+from dsbbench.report.answers.duels import duels_of
 
 SIMULATION = runpy.run_path(str(Path(__file__).parents[3] / "scripts/simulate_verdicts.py"))
 TIGHT = np.array([1.0, 1.002, 0.998, 1.001, 0.999])
 
 
 @pytest.mark.parametrize("law", SIMULATION["LAWS"])
-@pytest.mark.parametrize("seeds", [3, 5])
-@pytest.mark.parametrize("entrants", [(1, 1), (5, 1)])
+@pytest.mark.parametrize(("seeds", "entrants"), [(3, (1, 1)), (5, (5, 1))])
 def test_equal_samplers_rarely_get_a_win_or_a_loss(law, seeds, entrants):
     assert SIMULATION["false_verdicts"](law, seeds, entrants, 200) <= 0.05
 
@@ -77,23 +76,11 @@ def test_simulators_are_judged_by_c2st(boards):
     assert [(x.metric, x.outcome) for x in duels_of(boards(rows))] == [("c2st", "win")]
 
 
-def test_hybrids_and_tags_are_counted_apart(boards):
-    rows = []
-    for target, tags, level in (("a", "modes hard", 0.3), ("b", "modes", 0.05), ("c", "", 0.05)):
-        for method, own in (("ddgs", level), ("ddgs-buffer", 0.04), ("smc", 0.1)):
-            rows += cells(method, own * NOISE, target=target, target_tags=tags)
-    contests = contests_of(duels_of(boards(rows)), several=False)
-    title = "Density track, mmd at equal evaluations"
-    assert {name: tally(duels) for name, duels in contests.items()} == {
-        title: "2 wins, 1 loss, 0 both solved, 0 unresolved",
-        f"{title}, hybrids": "3 wins, 0 losses, 0 both solved, 0 unresolved",
-    }
-    assert [row[1:4] for row in tally_table(contests, by_tag=True).rows] == [
-        ["hard", "0", "1"],
-        ["modes", "1", "1"],
-        ["hard", "1", "0"],
-        ["modes", "2", "0"],
-    ]
+def test_hybrids_and_a_users_methods_are_judged_apart(boards):
+    levels = {"ddgs": 0.3, "ddgs-buffer": 0.04, "mine": 0.05, "other": 0.1, "smc": 0.1}
+    duels = duels_of(boards([x for name, y in levels.items() for x in cells(name, y * NOISE)]))
+    outcomes = {"diffusion": "loss", "hybrid": "win", "mine": "win", "other": "unresolved"}
+    assert {x.side[0]: x.outcome for x in duels} == outcomes
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,149 @@
+"""A report's answer in a few sentences. Every figure in them is computed."""
+
+from collections.abc import Callable, Iterator
+
+from dsbbench.report.answers.findings import Findings, Side
+from dsbbench.report.answers.prices import cheapest_at, undercuts
+from dsbbench.report.answers.races import LOSS, UNRESOLVED, WIN, Verdict
+from dsbbench.report.runs import CLASSICAL, DIFFUSIVE, count_of
+from dsbbench.report.text import counted, duration, listed
+
+Style = Callable[[str], str]
+
+_MOST_NAMED = 5
+_DEAR = 1e-3
+_SETTINGS = {"simulator": "Where you can only simulate", "density": "Where the density is known"}
+_RIVALS = {"simulator": "the best ABC", "density": "the best classical method"}
+_SIDES = {"diffusion": "plain diffusion", "hybrid": "a hybrid of diffusion and SMC"}
+# For a track and family, the method that shares all of its parts but the diffusion.
+_CONTROLS = {
+    ("simulator", "diffusion"): ("ddps-gaussian", "its fitted Gaussian alone"),
+    ("density", "diffusion"): ("vi-is", "the shared fit alone"),
+    ("density", "hybrid"): ("flow-is", "a normalising flow in its place"),
+}
+
+
+def sentences_of(found: Findings, code: Style = str) -> list[str]:
+    """``code`` styles each name."""
+    said = [text for side in found.sides if (text := _record(side, code))]
+    said += filter(None, [_credit(found, code), _prices(found)])
+    return said or list(_fallback(found, code))
+
+
+def _record(side: Side, code: Style) -> str:
+    name = code(side.name) if side.alone else _SIDES[side.name]
+    verdicts, duels = side.main_verdicts, [x for x in side.duels if x.metric == x.board.main_error]
+    won, lost = (sum(x.outcome == y for x in duels) or "none" for y in (WIN, LOSS))
+    fixed = f"{counted(len(duels), 'comparison')} at one fixed budget"
+    clauses = []
+    if len(verdicts) == 1 and verdicts[0].count.bare:
+        clauses.append(_in_full(verdicts[0], code))
+    elif verdicts:
+        clauses.append(_tally(side.track, verdicts, code))
+    if duels and won == lost == "none":
+        clauses.append(f"neither wins nor loses in {fixed}")
+    elif duels:
+        clauses.append(f"is more accurate in {won} of {fixed}, and less in {lost}")
+    return f"{_SETTINGS[side.track]}, {name} {'; it '.join(clauses)}." * bool(clauses)
+
+
+def _in_full(verdict: Verdict, code: Style) -> str:
+    entry = verdict.cost.entry
+    text = (
+        f"needs {verdict.count} times the {count_of(entry.track)} of {_RIVALS[entry.track]}, "
+        f"{code(verdict.rival.entry.label)}, for {code(verdict.cost.goal.name)} on "
+        f"{code(entry.target)}"
+    )
+    text += ", which is unresolved" * (verdict.outcome == UNRESOLVED)
+    if verdict.rough:
+        return text + " (their seconds are from different machines, and not comparable)"
+    return f"{text}, and {verdict.seconds} times its seconds"
+
+
+def _tally(track: str, verdicts: list[Verdict], code: Style) -> str:
+    won, lost = ([x.cost.entry.target for x in verdicts if x.outcome == y] for y in (WIN, LOSS))
+    return (
+        f"needs fewer {count_of(track)} than {_RIVALS[track]} for the same accuracy on "
+        f"{len(won) or 'none'} of {counted(len(verdicts), 'target')}{_named(won, code)}, and more "
+        f"on {len(lost) or 'none'}{_named(lost, code)}"
+    )
+
+
+def _named(targets: list[str], code: Style) -> str:
+    return f" ({listed([code(x) for x in targets])})" * (0 < len(targets) <= _MOST_NAMED)
+
+
+def _credit(found: Findings, code: Style) -> str:
+    """The wins that a control without any diffusion matches: it is not dearer beyond noise."""
+    races = {cost: race for x in found.courses for race in x.races for cost in race.costs}
+    clauses = []
+    for side in (x for x in found.sides if not x.alone and (x.track, x.name) in _CONTROLS):
+        control, description = _CONTROLS[side.track, side.name]
+        wins = [x.cost for x in side.main_verdicts if x.outcome == WIN]
+        matched = [
+            win
+            for win in wins
+            if any(
+                x.entry.method.partition(":")[0] == control
+                and x.reached
+                and x.count.span.low <= win.count.span.high
+                for x in races[win].costs
+            )
+        ]
+        if matched:
+            whose = "the hybrid's" if side.name == "hybrid" else "its"
+            clauses.append(
+                f"{description} ({code(control)}) matches {len(matched)} of {whose} "
+                f"{counted(len(wins), f'{side.track} win')}"
+            )
+    dense = [x.main_race for x in found.courses if x.track == "density"]
+    fitted = sum(
+        any(x.entry.method.partition(":")[0] == "vi-is" for x in race.finishers) for race in dense
+    )
+    if fitted and any(x.track == "density" and not x.alone for x in found.sides):
+        clauses.append(
+            f"importance sampling from the shared fit ({code('vi-is')}) reaches the finest goal on "
+            f"{fitted} of {counted(len(dense), 'density target')}"
+        )
+    return f"Not all of this is the diffusion's own: {'; '.join(clauses)}." * bool(clauses)
+
+
+def _prices(found: Findings) -> str:
+    fields = [
+        [
+            [x for x in course.main_race.costs if x.rungs and x.entry.family in side]
+            for side in sides
+        ]
+        for course in found.priced
+        for sides in [(DIFFUSIVE, CLASSICAL)]
+    ]
+    fields = [each for each in fields if all(each)]
+
+    def leads(price: float) -> tuple[int | str, int | str]:
+        ahead = [
+            (best, theirs)
+            for ours, theirs in fields
+            if (best := cheapest_at([*ours, *theirs], price)) and best in ours
+        ]
+        clear = sum(all(undercuts(best, x, price) for x in theirs) for best, theirs in ahead)
+        return len(ahead) or "none", clear or "none"
+
+    (free, surely_free), (dear, surely_dear) = leads(0), leads(_DEAR)
+    return bool(fields) * (
+        f"In seconds, diffusion or a hybrid is cheaper than every classical method on {free} of "
+        f"{counted(len(fields), 'target')} ({surely_free} beyond noise), and on {dear} "
+        f"({surely_dear} beyond noise) if each evaluation or simulation takes {duration(_DEAR)}."
+    )
+
+
+def _fallback(found: Findings, code: Style) -> Iterator[str]:
+    """For a run in which no two sides met."""
+    for course in found.courses[:_MOST_NAMED]:
+        race = course.main_race
+        where = f"{code(race.goal.name)} on {code(course.target)}"
+        if race.finishers:
+            best = race.finishers[0]
+            spent = f"{best.count.span} {count_of(course.track)}"
+            yield f"{code(best.entry.label)} reaches {where} with {spent}."
+        else:
+            yield f"No method reaches {where} within the budgets that were run."
