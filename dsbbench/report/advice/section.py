@@ -22,7 +22,7 @@ _READING = (
     "An answer is one method at one budget. Agreement is the number of exact draws that its worst "
     "seed would be worth, if its own seeds together, or the nearest unlike method, were exact. "
     f"Trust needs {LEAST_AGREEMENT} of both, and sound diagnostics. No agreement can rule out a "
-    "mode that every method has missed."
+    "mode that every method has missed. Errors are standard errors."
 )
 
 
@@ -65,7 +65,7 @@ def summary_of(posterior: Posterior) -> str:
     if estimate := advice.log_z:
         sources = [*dict.fromkeys(each.method for each in estimate.answers)]
         sentences.append(
-            f"Log Z is {_with_error(estimate.value, estimate.error)} (one standard error), from "
+            f"Log Z is {_with_error(estimate.value, estimate.error)}, from "
             f"{listed(sources)}{' alone' * (len(sources) == 1)}."
         )
     elif not advice.on_simulations:

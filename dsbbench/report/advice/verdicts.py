@@ -107,7 +107,10 @@ class Advice:
 
     @cached_property
     def log_z(self) -> LogZ | None:
-        """The trusted estimates, weighted by precision. Any disagreement widens the error."""
+        """The trusted estimates, weighted by precision. Any disagreement widens the error.
+
+        Seeds cannot show a method's bias, so the error is at least that of the second best method.
+        """
         answers = [each.answer for each in self.trusted if each.answer.log_z]
         if not answers:
             return None
@@ -115,7 +118,13 @@ class Advice:
         weights = 1 / np.maximum(errors, 1e-4) ** 2
         mean = weights @ values / weights.sum()
         excess = weights @ (values - mean) ** 2 / max(len(values) - 1, 1)
-        return LogZ(float(mean), float(np.sqrt(max(excess, 1) / weights.sum())), answers)
+        by_method = {x.algorithm: error for x, error in zip(answers, errors, strict=True)}
+        confirmed = sorted(by_method.values())[:2][-1]
+        return LogZ(
+            float(mean),
+            max(float(np.sqrt(max(excess, 1) / weights.sum())), float(confirmed)),
+            answers,
+        )
 
     def _agreement(self, answer: Answer, witness: Answer) -> float:
         if (answer, witness) not in self._agreements:
