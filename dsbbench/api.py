@@ -114,7 +114,7 @@ def score(
 ) -> dict[str, float]:
     """Score draws on the parameters' own scale against the target's reference.
 
-    ``draws`` is what ``sample`` returns, a file's path, or any container in docs/files.md. The
+    ``draws`` is what ``sample`` returns, a file's path, or any container in docs/your-own.md. The
     observation defaults to the one that ``sample`` used, else the first. ``weights`` is a column's
     name, ``"log:NAME"``, ``"none"`` or an array. ``columns`` picks the parameters' columns, as
     ``[3, 4]`` (counted from 1), ``["a", "b"]`` or ``{"x1": "a", "x2": "b"}``, or names every

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from matplotlib.image import imread
 
+import dsbbench
 from dsbbench.cli import build_parser
 
 ROOT = Path(__file__).parent.parent
@@ -59,30 +59,30 @@ def test_commands_parse(page):
                 assert build_parser().parse_args(shlex.split(found[1], comments=True)).handler
 
 
-def test_the_tutorial_goes_from_its_question_to_its_figures(tmp_path):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": path, "MPLBACKEND": "agg"}
-    interpreters = {"sh": ["bash", "-euc"], "python": [sys.executable, "-c"]}
-    steps = re.findall(r"^ *```(\w*)\n(.*?)^ *```", TUTORIAL.read_text("utf-8"), re.S | re.M)
-    said = ""
-    for language, block in steps:
-        command = [*interpreters[language], block]
-        done = subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8"
-        )
-        assert done.returncode == 0, f"{block}\n{done.stderr}"
-        said += done.stderr
-    assert "6 cells to run, 12 already done" in said
-    for figure in ("runs/modes/error-vs-cost.png", "modes.png"):
-        assert imread(tmp_path / figure)[..., :3].std() > 0.01
-    assert (tmp_path / "runs/modes/index.html").is_file()
+def test_the_tutorial_goes_from_its_data_to_a_trusted_posterior(tmp_path, monkeypatch):
+    pytest.importorskip("arviz")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    said, names = "", {}
+    for language, block in re.findall(
+        r"^```(\w*)\n(.*?)^```", TUTORIAL.read_text("utf-8"), re.S | re.M
+    ):
+        if file := re.match(r"# (\w+\.py)\n", block):
+            Path(file[1]).write_text(block, "utf-8")
+        elif language == "python":
+            exec(block, names)
+        else:
+            done = subprocess.run(["bash", "-euc", block], capture_output=True, encoding="utf-8")
+            assert done.returncode == 0, f"{block}\n{done.stderr}"
+            said += " ".join(done.stdout.split())
+    assert "Bayes factor of schools.py::common over schools.py::varying is 1.6." in said
+    assert "can be trusted" in Path("runs/advise/index.html").read_text("utf-8")
+    assert set(pd.read_csv("runs/advise/exports/advice.csv")["budget"]) == {1e5}
 
-    # The tutorial's conclusion. A share of 500 exact draws has a standard error of 0.021.
-    results = pd.read_csv(tmp_path / "runs/modes/results.csv")
-    errors = results[results["metric"] == "mode_tv"]
-    misplaced = errors.groupby(["method", "budget"])["value"].mean()
-    assert max(*misplaced["ddgs"], misplaced["vi-is", 3e4]) < 3 * 0.021
-    assert misplaced["nuts"].min() > 6 * 0.021
+    # Against quadrature. The seeds' draws together are worth 300 exact ones or more.
+    posterior, exact = names["posterior"], dsbbench.get_target("eight-schools").reference()
+    assert abs(posterior.attrs["log_z"] - exact.log_z) < 4 * posterior.attrs["log_z_se"] < 0.05
+    assert abs(posterior["mu"].mean() - exact.draws[:, 0].mean()) < 3 * 3.3 / 300**0.5
 
 
 def anchors(page):
