@@ -19,7 +19,7 @@ SOURCES = ("dsbbench", "targets", "baselines", "pyproject.toml", "README.md", "L
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory):
     copy = tmp_path_factory.mktemp("checkout")
-    for name in SOURCES:
+    for name in (*SOURCES, "results/standard"):
         (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, copy / name)
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation"]
     subprocess.run(build, cwd=copy, check=True, capture_output=True)
@@ -34,6 +34,9 @@ def test_the_wheel_is_small_whole_and_has_one_top_level_name(wheel):
         files = (x for x in (ROOT / folder).rglob("*") if x.is_file() and x.suffix != ".pyc")
         names = {path.relative_to(ROOT).as_posix().removeprefix("dsbbench/") for path in files}
         assert {f"dsbbench/{name}" for name in names} <= packed
+    stored = (x.relative_to(ROOT / "results") for x in ROOT.glob("results/standard/store/*/*"))
+    board = {name.removeprefix("dsbbench/") for name in packed if "/standard/" in name}
+    assert board == {"standard/format.json", *(path.as_posix() for path in stored)}
 
 
 def test_the_wheel_declares_each_licence_of_its_data_and_holds_the_text(wheel):
@@ -51,7 +54,8 @@ def test_the_installed_wheel_runs(wheel, tmp_path, where):
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
     script = (
         "import dsbbench, dsbbench.targets as t; print(t.__file__);"
-        "print(dsbbench.sample('sonar', 'exact', samples=7).shape)"
+        "print(dsbbench.sample('sonar', 'exact', samples=7).shape);"
+        "from dsbbench.report.selection import published_board; print(published_board())"
     )
     # -S leaves out the editable install, and keeps the libraries by their path.
     search = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
@@ -61,4 +65,9 @@ def test_the_installed_wheel_runs(wheel, tmp_path, where):
         env=os.environ | {"PYTHONPATH": search},
         text=True,
     )
-    assert printed.splitlines() == [str(tmp_path / "site/dsbbench/targets/__init__.py"), "(7, 61)"]
+    package = tmp_path / "site/dsbbench"
+    assert printed.splitlines() == [
+        str(package / "targets/__init__.py"),
+        "(7, 61)",
+        str(package / "standard"),
+    ]

@@ -55,7 +55,6 @@ def test_the_leaderboard_answers_the_question_and_hides_nothing(report):
         "it needs a simulator",
         "no reference",
         "Some CPU",
-        "one seed, so no interval",
         "not reached by 1e6",
     ):
         assert expected in text

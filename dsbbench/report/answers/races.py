@@ -29,8 +29,9 @@ from dsbbench.report.text import Table
 EXPLANATION = (
     "A ratio is a side's cost for the goal over that of the best classical method (MCMC, SMC, "
     "importance sampling or ABC), with its 95% interval. A win or a loss needs the whole interval "
-    "to be at least a tenth away from 1. Each row has the finest goal that gives a winner or two "
-    "measured costs. Hybrids, which also run MCMC or SMC, are counted apart from plain diffusion."
+    "to be a tenth away from 1, and the two costs' own intervals to be apart. Each row has the "
+    "finest goal that gives a winner or two measured costs. Hybrids, which also run MCMC or SMC, "
+    "are counted apart from plain diffusion."
 )
 NOT_COMPARABLE = "seconds from another machine, so not comparable"
 WIN, LOSS, UNRESOLVED = "win", "loss", "unresolved"
@@ -51,9 +52,11 @@ class Verdict:
 
     @property
     def outcome(self) -> str:
-        if self.count.high * (1 + PRACTICAL_SHARE) < 1:
+        # A target has several goals, so the ratio's interval alone would too often part equals.
+        ours, theirs = self.cost.count.span, self.rival.count.span
+        if self.count.high * (1 + PRACTICAL_SHARE) < 1 and ours.high < theirs.low:
             return WIN
-        if self.count.low > 1 + PRACTICAL_SHARE:
+        if self.count.low > 1 + PRACTICAL_SHARE and ours.low > theirs.high:
             return LOSS
         bounds = (self.cost.count.bound, self.rival.count.bound)
         alike = {(AT_MOST, AT_MOST): BOTH_AT_ONCE, (MORE_THAN, MORE_THAN): NEITHER}
