@@ -49,14 +49,6 @@ def test_counts_get_equal_noise_and_other_skewed_data_a_logarithm():
     assert large[1] / small[1] < 0.3
 
 
-def test_a_count_that_hardly_varies_is_not_magnified():
-    rng = np.random.default_rng(0)
-    y = rng.poisson(rng.lognormal(0, 2, (4000, 3)) * [1e-3, 10, 10])
-    rare, *common = Features.of(y)(y).std(axis=0)
-    assert rare < 0.1
-    np.testing.assert_allclose(common, 1)
-
-
 @pytest.mark.slow
 def test_a_rescaled_and_screened_sampler_has_the_right_law_and_survives_saving(tmp_path):
     def simulate(key, x):

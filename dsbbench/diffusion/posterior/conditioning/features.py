@@ -49,9 +49,6 @@ class Features(NamedTuple):
         bent, origin, knee, counted = map(np.array, bends)
         values = _bend(y, bent, origin, knee, counted)
         mean, sd = values.mean(axis=0), values.std(axis=0)
-        if counted.any():
-            # A count that hardly varies is mostly noise, which its own sd would magnify.
-            sd[counted] = sd[counted].clip(min=np.quantile(sd[counted], 0.5, method="lower"))
         sd = np.where(np.ptp(values, axis=0) > 0, sd, 1.0)
         values -= mean
         values /= sd
