@@ -111,7 +111,7 @@ class SequentialDDPS(DDPS):
         for stage in range(1, self.stages + 1):
             count, last = run.remaining // (self.stages - stage + 1), stage == self.stages
             effort = whole if last else settings.early_stage(whole)
-            start = Start(simulator, count, self.precondition, effort, run, earlier)
+            start = Start(simulator, count, self.precondition, effort, self.trial, run, earlier)
             chosen = self.settings_for(start)
             score, loss = ddps.train(chosen.first_path, start.joint, chosen.training, run)
             run.record(stage=stage, rows=len(start.x), backward_loss=loss)

@@ -13,13 +13,21 @@ from jax import Array
 
 from dsbbench.core.method import Method, Result, Run
 from dsbbench.core.options import Option
-from dsbbench.core.problem import SimulatorProblem
+from dsbbench.core.problem import Law, SimulatorProblem
 from dsbbench.core.randomness import numpy_rng
-from dsbbench.diffusion.posterior import settings
+from dsbbench.diffusion.networks import as_float
+from dsbbench.diffusion.posterior import ddps, settings
 from dsbbench.diffusion.posterior.conditioning.conditioner import Conditioner, Frames, View
-from dsbbench.diffusion.posterior.conditioning.placement import placed
+from dsbbench.diffusion.posterior.conditioning.placement import in_a_gap, placed
+from dsbbench.diffusion.posterior.denoising import Denoising
+from dsbbench.diffusion.posterior.interpolants import Noising
+from dsbbench.diffusion.posterior.probability_flow import ProbabilityFlow
+from dsbbench.diffusion.posterior.rows import Coupling
 from dsbbench.diffusion.posterior.simulations import FEWEST_SIMULATIONS, Simulator
 from dsbbench.diffusion.posterior.start import Start
+from dsbbench.diffusion.posterior.validation import Effort
+
+_TRIAL_STEPS = 48
 
 State = dict[str, Any]
 Updates = Annotated[
@@ -68,7 +76,14 @@ class PosteriorSampler(Method):
     def start(self, problem: SimulatorProblem, run: Run) -> Start:
         """Spend the budget on joint draws (X_0, Y) ~ p(x, y), and fit their coordinates."""
         effort = settings.effort(self.updates, run.budget)
-        return Start(Simulator(problem, run), run.budget, self.precondition, effort, run)
+        return Start(
+            Simulator(problem, run), run.budget, self.precondition, effort, self.trial, run
+        )
+
+    def trial(self, joint: Coupling, effort: Effort, run: Run) -> WorkingLaw:
+        """What is learned under one of the rival preconditioners. A diffusion stands for all."""
+        score, _ = ddps.train(Noising(as_float(settings.HORIZON)), joint, effort, run)
+        return Denoising(ProbabilityFlow(score, None, score.grid(_TRIAL_STEPS)), "ode", None)
 
     def sample(self, problem: SimulatorProblem, run: Run, state: State) -> Result:
         observation = np.asarray(problem.observation, float)
@@ -77,11 +92,18 @@ class PosteriorSampler(Method):
                 "the observation lies far outside the simulations, so the network is "
                 "extrapolating and these draws cannot be trusted"
             )
-        return Result(self.draw(state, observation, run.samples, run.next_key()))
+        return Result(self.draw(state, observation, run.samples, run.next_key(), problem.initial))
 
-    def draw(self, state: State, observation: np.ndarray, count: int, key: Array) -> np.ndarray:
+    def draw(
+        self,
+        state: State,
+        observation: np.ndarray,
+        count: int,
+        key: Array,
+        prior: Law | None = None,
+    ) -> np.ndarray:
         conditioner, view, law = self._at(state, observation)
-        return placed(conditioner, Frames.of(view), law.draw, count, key)[0]
+        return placed(conditioner, Frames.of(view), law.draw, count, key, prior)[0]
 
     def sample_batch(
         self,
@@ -92,27 +114,28 @@ class PosteriorSampler(Method):
         key: Array,
     ) -> np.ndarray:
         conditioner, view, law = self._at(state, observations[0])
-        return placed(conditioner, conditioner.frames(observations, view), law.draw, count, key)
+        frames = conditioner.frames(observations, view)
+        return placed(conditioner, frames, law.draw, count, key, problem.initial)
 
     def log_density(
         self, problem: SimulatorProblem, state: State, points: np.ndarray, key: Array
     ) -> np.ndarray:
-        """The log density of the flow's draws, before those outside the bounds are made again."""
+        """The log density of the flow's draws, before the impossible ones are made again."""
         conditioner, view, law = self._at(state, problem.observation)
         working = view.to_working(conditioner.scaled(points))
         values = law.log_density(working, view.contexts(len(points)), key)
-        return values + view.log_jacobian + conditioner.scale_log_jacobians(points)
+        values = values + view.log_jacobian + conditioner.scale_log_jacobians(points)
+        return np.where(in_a_gap(problem.initial, points), -np.inf, values)
 
     def kept_share(self, problem: SimulatorProblem, state: State, count: int, key: Array) -> float:
-        """The share of the flow's draws that fall within the bounds, from ``count`` even ones."""
+        """The share of the flow's draws that the prior allows, from ``count`` even ones."""
         from scipy.stats import qmc  # It is slow to import, and no cell needs it.
 
         conditioner, view, law = self._at(state, problem.observation)
-        if conditioner.scale is None:
-            return 1.0
         noise = qmc.MultivariateNormalQMC(np.zeros(law.dim), seed=numpy_rng(key)).random(count)
         ends = view.from_working(law.transform(noise, view.contexts(count)))
-        return float(conditioner.scale.shares_inside(ends).mean())
+        inside = 1 if conditioner.scale is None else conditioner.scale.shares_inside(ends)
+        return float(np.mean(inside * ~in_a_gap(problem.initial, conditioner.unscaled(ends))))
 
     def _at(self, state: State, observation: Any) -> tuple[Conditioner, View, WorkingLaw]:
         conditioner, law = Conditioner.from_state(state["conditioner"]), self.law(state)

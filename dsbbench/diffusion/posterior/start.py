@@ -10,7 +10,11 @@ from dsbbench.core.method import Run
 from dsbbench.diffusion.posterior import settings
 from dsbbench.diffusion.posterior.conditioning.conditioner import Conditioner
 from dsbbench.diffusion.posterior.conditioning.features import Features
-from dsbbench.diffusion.posterior.conditioning.preconditioning import Candidate, fit_preconditioner
+from dsbbench.diffusion.posterior.conditioning.preconditioning import (
+    Candidate,
+    Trial,
+    fit_preconditioner,
+)
 from dsbbench.diffusion.posterior.conditioning.set_encoder import SetEncoder
 from dsbbench.diffusion.posterior.rows import Coupling, Ends
 from dsbbench.diffusion.posterior.settings import StartChoices
@@ -27,11 +31,13 @@ class Start:
     If they are too many to keep, new ones replace them as training goes on.
 
     Args:
+        trial: trains the algorithm, to compare the preconditioners.
         earlier: rows that are already paid for.
 
     Attributes:
         training: how to train the first network on these rows, given their preconditioner.
         effort: what later trainings take their share of.
+        streams: whether some simulations are left to be made during the first training.
     """
 
     def __init__(
@@ -40,6 +46,7 @@ class Start:
         count: int,
         precondition: str,
         effort: Effort,
+        trial: Trial,
         run: Run,
         earlier: Rows | None = None,
     ) -> None:
@@ -61,12 +68,14 @@ class Start:
         if precondition == "none":
             winner = Candidate("none", Conditioner(Features.of(y), None), effort)
         else:
-            winner = fit_preconditioner(x, y, self.held, precondition == "full", effort, run)
+            full = precondition == "full"
+            winner = fit_preconditioner(x, y, self.held, full, effort, trial, run)
         self.x, self.context = winner.conditioner(x, y)
         self.conditioner = winner.conditioner._replace(encoder=encoder)
         self.effort = replace(effort, weight_decay=winner.training.weight_decay)
         self.training = winner.training
-        if self._made < self._count:
+        self.streams = self._made < self._count
+        if self.streams:
             # Stopping would leave the rest of the budget unspent.
             self.training = replace(self.training, stop_early=False)
         scale = self.conditioner.scale

@@ -9,7 +9,6 @@ there.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 from scipy.special import gammaln
@@ -19,8 +18,8 @@ from dsbbench.core.method import Run
 from dsbbench.core.problem import Law
 from dsbbench.core.weights import normalised, resample
 from dsbbench.diffusion.networks import as_float
+from dsbbench.diffusion.posterior.conditioning import placement
 from dsbbench.diffusion.posterior.least_squares import tamed, whitener
-from dsbbench.diffusion.posterior.rows import over_rows
 
 DRAWS = 4096
 # The share of the estimate's draws that may fall outside, before the margin is added.
@@ -70,7 +69,7 @@ class Region(NamedTuple):
             ball = self.radius * sphere[:, :dim] / np.linalg.norm(sphere, axis=1, keepdims=True)
             x = np.concatenate([broad, self.location + ball @ np.linalg.inv(self.matrix)])
             x = x[self.contains(x)]
-            log_prior = over_rows(lambda rows: _log_prob(prior, rows), x) if len(x) else x[:, 0]
+            log_prior = placement.log_prior(prior, x) if len(x) else x[:, 0]
             x, log_prior = x[np.isfinite(log_prior)], log_prior[np.isfinite(log_prior)]
             if len(x):
                 weights = normalised(log_prior - np.logaddexp(log_prior, -log_volume))
@@ -84,11 +83,6 @@ class Region(NamedTuple):
 @compiled
 def draw_law(law: Law, key: Array, count: int) -> Array:
     return law.sample(key, count)
-
-
-@compiled
-def _log_prob(law: Law, rows: Array) -> Array:
-    return jax.vmap(law.log_prob)(rows)
 
 
 def _nearest(rows: np.ndarray, centres: np.ndarray) -> np.ndarray:

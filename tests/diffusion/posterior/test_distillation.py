@@ -74,6 +74,7 @@ def test_an_untrained_step_is_the_exact_flow_of_a_correlated_gaussian():
     np.testing.assert_allclose(np.cov(white.T), np.eye(2), atol=5 * (2 / DRAWS) ** 0.5)
 
 
+@pytest.mark.slow
 def test_a_student_keeps_two_modes_sharp_where_its_teachers_long_steps_blur_them():
     target = dsbbench.SimulatorTarget(
         "folded",

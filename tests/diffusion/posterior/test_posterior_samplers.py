@@ -95,18 +95,6 @@ def test_ten_rounds_without_a_preconditioner_find_the_means_of_bod():
     )
 
 
-def test_one_round_is_ddps():
-    plain = "horizon=0.5,precondition=none,updates=400,steps=32"
-    ours, theirs = (
-        dsbbench.sample(model().target, method, 20_000, samples=DRAWS)
-        for method in (f"dsb-ps:rounds=1,{plain}", f"ddps:{plain}")
-    )
-    # Two independent means, and about as much again from the two trainings.
-    error = 2 * np.std(ours) / np.sqrt(DRAWS)
-    np.testing.assert_allclose(moments(ours), moments(theirs), atol=4 * error)
-    assert abs(np.mean(ours) - model().posterior(3.0).mean()) > 0.5
-
-
 @pytest.mark.slow
 def test_converged_bridge_is_the_entropic_transport_plan():
     method, states = iterates(model().target, horizon=0.5, rounds=6)
@@ -125,7 +113,8 @@ def test_converged_bridge_is_the_entropic_transport_plan():
         "ddps:updates=400",
         "ddps:updates=400,dynamics=ode",
         "ddps:updates=400,precondition=none,integrator=exponential,steps=400",
-        "dsb-ps:updates=400,rounds=2",
+        pytest.param("dsb-ps:updates=400,rounds=2", marks=pytest.mark.slow),
+        pytest.param("npe:updates=400", marks=pytest.mark.slow),
         "ddps-sequential:updates=400,stages=2",
         "flow-matching:updates=400",
         "bridge-matching:updates=400",

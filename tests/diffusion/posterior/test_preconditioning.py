@@ -8,6 +8,7 @@ import dsbbench
 from dsbbench.diffusion.posterior import settings
 from dsbbench.diffusion.posterior.conditioning.conditional_gaussian import ConditionalGaussian
 from dsbbench.diffusion.posterior.conditioning.preconditioning import fit_preconditioner
+from dsbbench.diffusion.posterior.methods import DDPS
 from dsbbench.diffusion.posterior.validation import Effort
 
 
@@ -30,7 +31,9 @@ def test_the_jacobian_is_that_of_the_whitening():
 
 
 def test_the_network_is_kept_for_a_posterior_of_one_piece():
-    name, chosen, *_ = fit_preconditioner(*funnel(2000), 200, True, Effort(1200, False), new_run(1))
+    name, chosen, *_ = fit_preconditioner(
+        *funnel(2000), 200, True, Effort(1200, False), DDPS().trial, new_run(1)
+    )
     assert name == "network"
     assert not chosen.gaussian.is_linear
     assert chosen.gaussian.peers
@@ -40,7 +43,7 @@ def test_the_network_is_kept_for_a_posterior_of_one_piece():
 def test_the_network_is_dropped_for_thin_separate_modes():
     x, y = dsbbench.get_target("two-moons").problem("simulator").numpy.simulate_joint(101, 10_000)
     effort = settings.effort(None, len(x))
-    _, chosen, whole, _ = fit_preconditioner(x, y, 1000, True, effort, new_run(1))
+    _, chosen, whole, _ = fit_preconditioner(x, y, 1000, True, effort, DDPS().trial, new_run(1))
     assert chosen.gaussian.is_linear
     assert chosen.scale.boxed.all()
     assert whole == settings.shaping(effort)

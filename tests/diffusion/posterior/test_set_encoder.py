@@ -47,6 +47,7 @@ def test_a_saved_sampler_keeps_the_encoder_and_the_declaration(fitted, tmp_path)
         "ddps:updates=2000,precondition=none",
         "ddps-sequential:updates=1000,stages=2",
         "dsb-ps:updates=1000,rounds=2",
+        "npe:updates=1000",
         "flow-matching:updates=1000",
         "bridge-matching:updates=1000",
     ],

@@ -64,6 +64,9 @@ class Conditioner(NamedTuple):
     def scaled(self, x: np.ndarray) -> np.ndarray:
         return x if self.scale is None else self.scale(x)
 
+    def unscaled(self, scaled: np.ndarray) -> np.ndarray:
+        return scaled if self.scale is None else self.scale.inverse(scaled)
+
     def scale_log_jacobians(self, x: np.ndarray) -> np.ndarray:
         return np.zeros(len(x)) if self.scale is None else self.scale.log_jacobians(x)
 

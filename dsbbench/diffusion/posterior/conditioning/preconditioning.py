@@ -1,34 +1,34 @@
-"""Choosing the posterior samplers' preconditioner by what it does for the diffusion.
+"""Choosing a posterior sampler's preconditioner by what it does for that sampler.
 
 A learned location and scale suit a posterior of one piece. But they stretch a thin ridge, or
-several modes, differently for every y. The diffusion then cannot share what it learns between
-observations, and the rare ones are blurred. The Gaussian's own loss does not show this, so a brief
-diffusion is tried with the network, and others without it: with and without the columns of y that
-seem to say nothing.
+several modes, differently for every y. The sampler then cannot share what it learns between
+observations, and the rare ones are blurred. The Gaussian's own loss does not show this, so the
+sampler is briefly trained with the network, and also without it: with and without the columns of y
+that seem to say nothing.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsbbench.core.method import Run
-from dsbbench.diffusion.networks import as_float
-from dsbbench.diffusion.posterior import ddps, settings
+from dsbbench.diffusion.posterior import settings
 from dsbbench.diffusion.posterior.conditioning.box_scale import BoxScale
 from dsbbench.diffusion.posterior.conditioning.conditional_gaussian import ConditionalGaussian
 from dsbbench.diffusion.posterior.conditioning.conditioner import Conditioner
 from dsbbench.diffusion.posterior.conditioning.features import Features
 from dsbbench.diffusion.posterior.conditioning.screening import dependent_columns
-from dsbbench.diffusion.posterior.interpolants import Noising
 from dsbbench.diffusion.posterior.least_squares import tamed
-from dsbbench.diffusion.posterior.probability_flow import ProbabilityFlow
 from dsbbench.diffusion.posterior.rows import Coupling
 from dsbbench.diffusion.posterior.validation import Effort
 
+# (the rows, the effort, the run) ↦ the law that the algorithm learns from them.
+Trial = Callable[[Coupling, Effort, Run], Any]
+
 # A density's cost grows with the dimension, and a brief diffusion learns little in many.
 _MOST_TRIED = 8
-_JUDGED_ROWS, _DENSITY_STEPS = 1024, 48
+_JUDGED_ROWS = 1024
 
 
 class Candidate(NamedTuple):
@@ -41,7 +41,7 @@ class Candidate(NamedTuple):
 
 
 def fit_preconditioner(
-    x: np.ndarray, y: np.ndarray, held: int, full: bool, whole: Effort, run: Run
+    x: np.ndarray, y: np.ndarray, held: int, full: bool, whole: Effort, trial: Trial, run: Run
 ) -> Candidate:
     """The fit to all but the first ``held`` rows."""
     scale, features = BoxScale.of(x), Features.of(y)
@@ -59,7 +59,7 @@ def fit_preconditioner(
         screened = [
             Candidate("screened ridge", each, shaping) for each in _screened(x, y, held, full)
         ]
-        winner = _best_of(screened + candidates, x, y, held, run)
+        winner = _best_of(screened + candidates, x, y, held, trial, run)
     conditioner = winner.conditioner._replace(scale=scale)
     if winner.name == "network":
         conditioner = conditioner._replace(gaussian=network.with_peers(x, *rows, effort, run))
@@ -67,12 +67,12 @@ def fit_preconditioner(
 
 
 def _best_of(
-    candidates: list[Candidate], x: np.ndarray, y: np.ndarray, held: int, run: Run
+    candidates: list[Candidate], x: np.ndarray, y: np.ndarray, held: int, trial: Trial, run: Run
 ) -> Candidate:
     """They come simplest first, and one displaces another only by a gain beyond its error."""
     if len(candidates) == 1:
         return candidates[0]
-    tried = [_tried(each, x, y, held, run) for each in candidates]
+    tried = [_tried(each, x, y, held, trial, run) for each in candidates]
     best = 0
     for index in range(1, len(tried)):
         gains = tamed(tried[index] - tried[best])
@@ -89,14 +89,14 @@ def _screened(x: np.ndarray, y: np.ndarray, held: int, full: bool) -> Iterator[C
         yield Conditioner(features, ConditionalGaussian.linear(x, features(y), held, full))
 
 
-def _tried(candidate: Candidate, x: np.ndarray, y: np.ndarray, held: int, run: Run) -> np.ndarray:
-    """log q(x | y) of held-out rows, by a diffusion that is trained under this preconditioner."""
+def _tried(
+    candidate: Candidate, x: np.ndarray, y: np.ndarray, held: int, trial: Trial, run: Run
+) -> np.ndarray:
+    """log q(x | y) of held-out rows, by a brief training under this preconditioner."""
     conditioner, effort = candidate.conditioner, settings.trial(candidate.training)
     assert conditioner.gaussian is not None
     whitened, context = conditioner(x, y)
-    joint = Coupling.of(whitened, context, held, located=True)
-    score, _ = ddps.train(Noising(as_float(settings.HORIZON)), joint, effort, run)
+    law = trial(Coupling.of(whitened, context, held, located=True), effort, run)
     judged = slice(min(held, _JUDGED_ROWS))
-    ode = ProbabilityFlow(score, None, score.grid(_DENSITY_STEPS))
-    values = ode.log_density(whitened[judged], context[judged], run.next_key())
+    values = law.log_density(whitened[judged], context[judged], run.next_key())
     return values + conditioner.gaussian.log_jacobians(conditioner.features(y[judged]))
