@@ -52,8 +52,7 @@ def draw(bridge: Bridge, run: Run, size: int, block: int, patience: int) -> tupl
     tried, hits, most = 0, 0, run.remaining // 2
     block = size if bridge.wide else block
     while not tried or tried + size <= (patience if hits >= _FEWEST_HITS else most):
-        run.charge(size)
-        new = joined([_draw(bridge, run.next_key(), block) for _ in range(size // block)])
+        new = joined([fresh(bridge, run, block) for _ in range(size // block)])
         rows = np.flatnonzero(np.isfinite(new.log_ratio))[: size - hits]
         found += [new.take(rows)] if len(rows) else []
         hits += len(rows)
@@ -65,6 +64,12 @@ def draw(bridge: Bridge, run: Run, size: int, block: int, patience: int) -> tupl
     if hits < _FEWEST_HITS:
         run.note("the density is zero at nearly every starting point, so the answer is rough")
     return joined(found).take(np.arange(size) * hits // size), float(np.log(hits / tried))
+
+
+def fresh(bridge: Bridge, run: Run, size: int) -> Particles:
+    """``size`` draws of the start, with those where γ is zero."""
+    run.charge(size)
+    return _draw(bridge, run.next_key(), size)
 
 
 def probe(bridge: Bridge, run: Run, block: int) -> Particles:

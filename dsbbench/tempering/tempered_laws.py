@@ -72,6 +72,11 @@ class Bridge(eqx.Module):
         return bool(np.isfinite(self.problem.initial.exact_range).any())
 
     @property
+    def components(self) -> int:
+        """Those of the fit: none, if the start is the initial law. Not for use under ``jit``."""
+        return 0 if self.fit is None else self.fit.size
+
+    @property
     def acceptance(self) -> float:
         """The rate that the step size is tuned to."""
         return 0.7 if self.gradient else 0.3

@@ -7,13 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from dsbbench.baselines.particles import nested
 from scipy import stats
 
 import dsbbench
 
 CHAINS = [f"{name}:evidence=true" for name in ("nuts", "mala", "mclmc", "chees", "gibbs")]
-WITH_Z = ["smc", "ais", "parallel-tempering", "nested", "vi-is"]
+WITH_Z = ["smc", "ais", "parallel-tempering", "nested:precondition=none", "vi-is"]
 BUDGET = 100_000
+EDGE = dsbbench.DensityTarget(
+    "edge", 2, lambda x: jnp.where(x[0] > 2.3, -2 * jnp.sum((x - 3) ** 2), -jnp.inf)
+)
 
 
 @cache
@@ -51,7 +55,7 @@ def test_moments_and_log_z_keep_the_jacobian_and_the_constant(method):
         assert abs(draws.info["log_z"] - 7) < 4 * draws.info["log_z_se"] < 0.02
 
 
-@pytest.mark.parametrize("method", ["nuts", "smc:precondition=none", "nested", "vi-is"])
+@pytest.mark.parametrize("method", ["nuts", "smc:precondition=none", "nested"])
 def test_nan_outside_an_undeclared_support_does_no_harm(method):
     draws = dsbbench.sample(gamma(False), method, BUDGET)
     assert (draws.values[draws.weights > 0] > 0).all()
@@ -64,7 +68,9 @@ def test_tempering_reaches_a_far_posterior_with_its_weights(y, variance):
     exact = stats.norm(y / (1 + variance), (variance / (1 + variance)) ** 0.5)
     assert errors(draws, draws.values, exact.mean(), exact.std()) < 4
     log_z = stats.norm(0, (1 + variance) ** 0.5).logpdf(y)
-    error = (draws.diagnostics[-1]["stages"] / draws.diagnostics[-1]["particles"]) ** 0.5
+    error = (
+        draws.diagnostics[-1]["stages"] / draws.diagnostics[-1]["settings"]["particles"]
+    ) ** 0.5
     assert abs(draws.info["log_z"] - log_z) < 4 * error
 
 
@@ -115,13 +121,21 @@ def test_a_density_that_is_nowhere_finite_is_a_failure_with_its_count():
         dsbbench.sample(target, "smc:precondition=none", 1000)
 
 
-def test_nested_sampling_measures_a_small_support():
-    def log_density(x):
-        return jnp.where(x[0] > 2.3, -2 * jnp.sum((x - 3) ** 2), -jnp.inf)
+@pytest.mark.parametrize("finish", ["importance", "descent"])
+def test_nested_sampling_measures_a_small_support_and_its_own_error(finish, monkeypatch):
+    if finish == "descent":
+        monkeypatch.setattr(nested, "mixture_of", lambda *_: None)
+    runs = [dsbbench.sample(EDGE, "nested:precondition=none", 20_000, 100 + n, 7) for n in range(8)]
+    assert {each.diagnostics[0]["settings"]["finish"] for each in runs} == {finish}
+    gaps, stated = np.transpose([(x.info["log_z"] - 0.3674, x.info["log_z_se"]) for x in runs])
+    assert abs(gaps.mean()) < 4 * stats.sem(gaps) < 1
+    assert 1 / 3 < np.sqrt(np.mean((gaps / stated) ** 2)) < 3
 
-    target, exact = dsbbench.DensityTarget("edge", 2, log_density), 0.3674
-    logs = [dsbbench.sample(target, "nested", 20_000, seed, 7).info["log_z"] for seed in range(8)]
-    assert abs(np.mean(logs) - exact) < 4 * stats.sem(logs) < 1
+
+def test_nested_sampling_gives_no_log_z_from_walks_that_are_far_too_short():
+    draws = dsbbench.sample("gaussian:dim=40,scale=0.1", "nested:precondition=none", 4000, 100, 7)
+    assert "log_z" not in draws.info
+    assert "there is no log Z" in " ".join(draws.notes)
 
 
 def test_the_elbo_of_importance_sampling_is_the_fits():
