@@ -97,7 +97,8 @@ class ParallelTempering(TemperedMethod):
         rows = max(run.samples, 8 * _ROWS)
         ladder, tally, kept, scans, error = _run(bridge, run, ladder, run.remaining, rows, False)
         rejection = tally.rejection
-        run.record(rungs=len(rejection), scans=scans, barrier=rejection.sum())
+        settings = {"components": bridge.components, "rungs": len(rejection)}
+        run.record(settings=settings, scans=scans, barrier=rejection.sum())
         log_z: float | None = float(np.sum(tally.log_gains - np.log(scans)))
         if tally.offers[0] < min(_FEWEST_OFFERS, scans / 2):
             run.note("too few draws of the start had a positive density, so there is no log Z")

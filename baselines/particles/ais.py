@@ -68,7 +68,9 @@ class AIS(TemperedMethod):
                     bridge, run, particles, block, tuning, moves, (low, high)
                 )
             log_weights, low = log_weights + (high - low) * log_ratio.astype(float), high
-        run.record(chains=size, stretches=len(schedule))
+        run.record(
+            settings={"components": bridge.components, "chains": size, "stretches": len(schedule)}
+        )
         if np.isfinite(log_weights).any() and effective_size(log_weights) < _LEAST_ESS:
             run.note("a few chains hold nearly all the weight, so log Z is probably too low")
         log_z, elbo = log_mean(log_weights), float(log_weights.mean())

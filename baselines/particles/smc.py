@@ -48,7 +48,8 @@ class SMC(TemperedMethod):
         harvest = int(_HARVEST_SHARE * run.remaining) if size < run.samples else 0
         tempered = temper(mover, size, run.remaining - harvest)
         particles, log_weights = tempered.particles, tempered.log_weights
-        run.record(particles=size, stages=tempered.stages, temperature=tempered.beta)
+        settings = {"components": state.components, "particles": size}
+        run.record(settings=settings, stages=tempered.stages, temperature=tempered.beta)
         log_z: float | None = tempered.log_z
         if tempered.beta < 1:
             run.note(f"the budget ended at temperature {tempered.beta:.3g}, so there is no log Z")

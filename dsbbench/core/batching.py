@@ -22,7 +22,7 @@ class BatchedMethod(Method):
 
     batching: Annotated[
         Literal["narrow", "wide"] | None,
-        Option("Small batches, or large ones with chains side by side; auto is wide on a GPU."),
+        Option("Small batches, or large ones and more chains; auto is wide on a GPU."),
     ] = None
 
     @property
