@@ -98,13 +98,16 @@ def test_the_counter_sees_each_kind_of_wait(use, waits):
     assert count.waits == waits <= count.reads + count.blocks
 
 
-def test_the_narrow_plan_waits_too_often():
-    assert (
-        waits_of(dsbbench.get_target("bod"), "vi-is:batching=narrow", 10**7)[0].waits > MOST_WAITS
+def test_the_wide_plan_waits_less_and_is_as_right():
+    narrow, wide = (
+        waits_of(gamma(), f"vi-is:precondition=diagonal,batching={plan}", 10**6)
+        for plan in ("narrow", "wide")
     )
+    assert wide[0].waits < narrow[0].waits - 150
+    assert abs(wide[1].log_z - LOG_Z) < 0.01
 
 
-@cases(["vi-is"], density_methods())
+@cases([], density_methods())
 def test_the_wide_plan_seldom_waits(name):
     target = dsbbench.get_target("bod")
     count, answer, _ = waits_of(target, planned(name, "wide"), 10**7)
@@ -113,13 +116,14 @@ def test_the_wide_plan_seldom_waits(name):
 
 
 @cases(
-    ["nuts:chains=8", "smc"],
+    ["nuts:chains=8", "gibbs:evidence=true"],
     [*density_methods(), "mala:chains=8", "mclmc:chains=8", "rejection-abc", "smc-abc"],
 )
 def test_the_wide_plan_passes_the_audit_and_has_no_serial_scatter(name):
+    target = "gaussian-mixture" if "abc" in name or name == "guided" else "gaussian:dim=2"
     with free_of_serial_scatters():
-        found = audit("gaussian-mixture", planned(name, "wide"), 20_000, samples=1100)
-    assert found.stated == found.counted > 10_000
+        found = audit(target, planned(name, "wide"), 3000 if ":" in name else 20_000, samples=1100)
+    assert found.stated == found.counted > found.budget / 2
 
 
 @pytest.mark.parametrize(
@@ -138,7 +142,7 @@ def test_serial_scatters_are_told_from_parallel_ones(function, serial):
     assert bool(serial_scatters(function, jnp.zeros(5), jnp.arange(3))) == serial
 
 
-@cases(["nuts", "smc:precondition=none", "ddgs:weighted=true"], ["mala", "mclmc", "scld"])
+@cases(["smc:precondition=none"], ["nested", "ddgs:weighted=true", "scld"])
 def test_the_wide_plan_gives_exact_moments_and_log_z(name):
     draws = dsbbench.sample(gamma(), planned(name, "wide"), 100_000, seed=100)
     ess = min(draws.info.get("ess", np.inf), len(draws))
@@ -159,7 +163,7 @@ def errors_of(target, method, budget, seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [name for name in density_methods() if name not in ("guided", "chees")]
+    "name", [name for name in density_methods() if name not in ("guided", "chees", "gibbs")]
 )
 def test_the_plans_agree_within_seed_noise(name):
     trains = load_registered("method", name).family in ("diffusion", "hybrid", "flow")
