@@ -30,11 +30,12 @@ def least_worth(answer: Answer) -> float:
 
 
 def main(folders: list[str]) -> None:
-    rows, worths, misses, errors = [], [], [], []
+    rows, errors, trusted = [], [], 0
+    misses: list[str] = []
     for posterior in (each for x in folders for each in posteriors_at(Path(x))):
         advice = posterior.advice
         own = {each.answer: least_worth(each.answer) for each in advice.trusted}
-        worths += own.values()
+        trusted += len(own)
         misses += [
             f"{posterior.name}: {x.name} is worth {own[x]:.0f}" for x in own if not own[x] >= ENOUGH
         ]
@@ -50,7 +51,7 @@ def main(folders: list[str]) -> None:
         rows.append([*row, log_z])
     header = ["target", "trusted", "best of all", "worst trusted", "recommended", "error of log Z"]
     print(Table("", header, rows).to_text(), *misses, sep="\n")
-    print(f"{len(worths) - len(misses)} of {len(worths)} trusted answers are worth {ENOUGH} draws.")
+    print(f"{trusted - len(misses)} of {trusted} trusted answers are worth {ENOUGH} draws.")
     print(f"Some answer is trusted on {sum(bool(x[3]) for x in rows)} of {len(rows)} targets.")
     print(f"{sum(x < 2 for x in errors)} of {len(errors)} log Z are within two standard errors.")
 

@@ -134,6 +134,7 @@ class Variables(Support):
         return self._at(self._prior, z)
 
     def sample_prior(self, key: Array, n: int) -> Array:
+        assert self._draw is not None
         return jax.vmap(self._draw)(jax.random.split(key, n))
 
     def prior(self) -> Law | None:
@@ -142,6 +143,8 @@ class Variables(Support):
         def heights(key: Array) -> Array:
             return jax.vmap(self.log_prior)(self.sample_prior(key, _DRAWS_CHECKED))
 
+        if self._draw is None:
+            return None
         try:
             sound = np.isfinite(for_one_use(heights)(jax.random.key(0))).all()
         except Exception:

@@ -136,7 +136,7 @@ class _Gauge:
         }
         rng, equal = np.random.default_rng(0), np.full(MOST_AGREEMENT, 1 / MOST_AGREEMENT)
         samples = [rng.choice(pool, MOST_AGREEMENT) for _ in range(_FLOOR_SAMPLES)]
-        self._floors = {}
+        self._floors: dict[str, Any] = {}
         for name, distance in self._distances.items():
             scores = [distance(rows, equal) for rows in samples]
             self._floors |= {

@@ -13,6 +13,7 @@ from dsbbench.metrics.catalogue import METRICS
 from dsbbench.report.advice.answers import Cell, answers_of
 from dsbbench.report.advice.verdicts import Advice
 from dsbbench.report.runs import Run, grouped, load_run
+from dsbbench.store.currency import USERS
 from dsbbench.store.kept_draws import draws_path
 
 # The suite that gets advice even on a target with a reference.
@@ -31,6 +32,13 @@ class Posterior:
     @property
     def name(self) -> str:
         return self.target + f", observation {self.observation}" * (self.observation > 1)
+
+    @property
+    def built_in(self) -> str | None:
+        """Its name without options, if both the model and the data are dsbbench's own."""
+        versions = (x.get("target_version") for each in self.advice.answers for x in each.cells)
+        ours = any(version and not version.startswith(USERS) for version in versions)
+        return self.target.partition(":")[0] if ours else None
 
     def to_arviz(self) -> Any:
         """A chain for each seed of the recommended answer. Weighted draws are resampled."""

@@ -1,6 +1,9 @@
 """The plot of data simulated from a simulator's posterior, beside the observed data."""
 
+from typing import Any
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -19,7 +22,7 @@ CAPTION = (
 )
 _MOST_PANELS, _MOST_BARS = 24, 40
 _COLOUR = "#0072b2"
-_OBSERVED = {"color": "black", "marker": "o", "linestyle": ""}
+_OBSERVED: dict[str, Any] = {"color": "black", "marker": "o", "linestyle": ""}
 
 
 def predictive_figure(runs: list[Run]) -> Figure | None:
@@ -33,7 +36,7 @@ def predictive_figure(runs: list[Run]) -> Figure | None:
     if not shown:
         return None
     figure, grid = panels(len(shown), 3, columns=3, height=2.6)
-    first_of = {}
+    first_of: dict[str, Axes] = {}
     for axes, (name, answer, (simulated, observed)) in zip(grid, shown, strict=True):
         places = np.arange(1, len(observed) + 1)
         ends = np.quantile(simulated, [0.025, 0.25, 0.75, 0.975], axis=0)

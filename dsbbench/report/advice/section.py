@@ -61,7 +61,7 @@ def summary_of(posterior: Posterior) -> str:
         f"{number(cheapest.seconds, 2)} s a seed without compiling.",
     ]
     rejected = {x.answer.method: x for x in advice.verdicts if x.answer.method not in methods}
-    sentences += [f"Do not use {x.answer.name}: {x.reason}." for x in rejected.values()]
+    sentences += [f"{x.answer.name} is not trusted: {x.reason}." for x in rejected.values()]
     if estimate := advice.log_z:
         sources = [*dict.fromkeys(each.method for each in estimate.answers)]
         sentences.append(
@@ -121,19 +121,21 @@ def _remedy(advice: Advice) -> str:
 
 
 def _bayes_factors(posteriors: list[Posterior]) -> list[str]:
-    """Of the model with the most evidence, against each other one."""
+    """Of the model with the most evidence, against each other one that may share its data."""
     texts = []
     densities = (each for each in posteriors if not each.advice.on_simulations)
     for models in grouped(densities, lambda each: each.observation or 1).values():
-        known = [(estimate, x.name) for x in models if (estimate := x.advice.log_z)]
+        known = [(estimate, x) for x in models if (estimate := x.advice.log_z)]
         known.sort(key=lambda pair: -pair[0].value)
-        for other, name in known[1:]:
+        for other, model in known[1:]:
             best, leader = known[0]
+            if leader.built_in and model.built_in and leader.built_in != model.built_in:
+                continue
             gap, error = best.value - other.value, math.hypot(best.error, other.error)
             factor = number(math.exp(gap)) if gap < 20 else f"about 1e{gap / math.log(10):.0f}"
             doubt = ", so which is ahead is not resolved" * (gap < 2 * error)
             texts.append(
-                f"The Bayes factor of {leader} over {name} is {factor}. Its log is "
+                f"The Bayes factor of {leader.name} over {model.name} is {factor}. Its log is "
                 f"{_with_error(gap, error)}{doubt}."
             )
     if texts:

@@ -94,10 +94,14 @@ def test_the_cheapest_log_z_and_the_bayes_factor_are_of_trusted_answers_alone():
     text = words(model(-5.0), model(-5.0 + np.log(20)))
     assert "On m0, smc and vi-is can be trusted" in text
     assert "the cheapest to be trusted, at 0.5 s" in text
-    assert "Do not use nuts" in text
+    assert "nuts at 1e5 evaluations is not trusted" in text
     # Each has a spread of 0.01 over three seeds, which Student's t widens by 1.32.
     assert "Log Z is -5.0000 ± 0.0076" in text
     assert "The Bayes factor of m1 over m0 is 20. Its log is 2.996 ± 0.011." in text
+    funnel, sonar = model(0.0), model(-108.0)
+    for each in (funnel, sonar):
+        each[0].cells[0]["target_version"] = "3fa9"
+    assert "Bayes factor" not in words(funnel, sonar)
     apart = Advice([answer("smc", log_z=0.0), answer("vi-is", log_z=0.4)], False).log_z
     assert (apart.value, apart.error) == pytest.approx((0.2, 0.2))
 
