@@ -18,7 +18,7 @@ def checked_particles(
 ) -> Particles:
     """What ``(count, space)`` declares, unless a user's density or support contradicts it."""
     is_pair = isinstance(declared, tuple | list) and len(declared) == 2
-    if not is_pair or not all(isinstance(each, Integral) and each >= 1 for each in declared):
+    if not is_pair or not all(isinstance(each, Integral) and int(each) >= 1 for each in declared):
         raise InputError(
             f"{target.name}: particles must be (count, space), such as (13, 3), not {declared!r}"
         )
@@ -38,7 +38,8 @@ def _check_symmetry(target: Any, particles: Particles, x: np.ndarray) -> None:
     support = target.support
     if support.free_dim != target.dim or not np.allclose(jax.vmap(support.constrain)(x), x):
         raise InputError(f"{target.name}: particles must be free to move, so give no support")
-    moved = jax.vmap(particles.shuffled)(jax.random.split(jax.random.key(0), len(x)), x)
+    keys = jax.random.split(jax.random.key(0), len(x))
+    moved = jax.vmap(particles.shuffled)(keys, jax.device_put(x))
     before, after = (np.asarray(target.log_density(rows), float) for rows in (x, moved))
     # Steep walls magnify the rounding of a turn, so a few points may differ.
     if np.mean(np.isclose(before, after, rtol=1e-3, atol=1e-3)) < 0.9:

@@ -27,6 +27,7 @@ def move(
     beta: Array,
     step: Array,
     root: Array | None = None,
+    *,
     leaps: int | None = None,
 ) -> tuple[Array, Array]:
     """Move each row by HMC or, without a gradient, by a few random-walk steps.

@@ -20,6 +20,7 @@ from dsbbench.core.compilation import compiled
 from dsbbench.core.problem import DensityProblem, Law
 from dsbbench.core.randomness import key_for, numpy_rng
 from dsbbench.core.reference import EXACT_DRAWS
+from dsbbench.core.weights import normalised
 from dsbbench.models.target import Target
 
 from .agreement import (
@@ -149,8 +150,9 @@ class _Sampler:
         self._points = self._rng.standard_normal((CHAINS, len(mean)))
 
     def leave_fit(self, steps: int) -> None:
-        """Anneal the chains to the target, since one that starts inside a wall would never move."""
-        self._points = self._run(self._points, 0, 1, steps, True)[0]
+        """Anneal the chains to the target, and resample: one that is in a wall would never move."""
+        ends, log_weights = self._run(self._points, 0, 1, steps, True)
+        self._points = self._rng.choice(ends, CHAINS, p=normalised(log_weights))
 
     def find_fit(self) -> None:
         dim = self._target.dim
