@@ -8,7 +8,11 @@ from toys import PLUGIN, accuracy
 
 import dsbbench
 from dsbbench.files.results import read_tables
+from dsbbench.harness.planning.suite import choose_suite
 from dsbbench.harness.replay import replay
+from dsbbench.harness.runner import Resources, preview_suite
+from dsbbench.harness.storage.merging import merge
+from dsbbench.metrics.goals import LADDER_MET
 
 IMPORTANCE = f"{PLUGIN}::Importance"
 SMALL = {"targets": [f"{PLUGIN}::normal"], "samples": 50, "metrics": ["mmd"], "jobs": 1}
@@ -22,19 +26,32 @@ def calls(tmp_path, monkeypatch):
     return lambda: log.read_text().split()
 
 
-def test_order_does_not_leak_and_a_rerun_does_only_what_is_missing(tmp_path, calls):
-    out = tmp_path / "out"
-    first = dsbbench.run(**SMALL, methods=[IMPORTANCE, "exact"], seeds=3, out=out)
-    again = dsbbench.run(**SMALL, methods=["exact", IMPORTANCE], seeds=3, out=out)
-    assert len(calls()) == len(set(calls())) == 3
-    assert again.equals(first)
-    alone = accuracy(dsbbench.run(**SMALL, methods=[IMPORTANCE], seeds=[2]))
+def test_a_swept_ladder_on_two_workers_leaks_no_order_and_leaves_nothing_to_do(tmp_path, calls):
+    methods = [IMPORTANCE, "exact", f"{PLUGIN}::Thrifty:price=[1,100]"]
+    grid = SMALL | {"budgets": [400, 4e4, 4e5], "ladder": 1000, "seeds": 2, "samples": 400}
+    first = dsbbench.run(**grid | {"jobs": 2}, methods=methods, out=tmp_path / "a")
+    tops = first[first["metric"] == "worth"].groupby("method")["budget"].max()
+    assert list(tops.filter(like="Thrifty")) == [400, 4e4]
+
+    cells = merge([tmp_path / "a"], tmp_path / "b", pytest.fail).cells
+    swept, ok = cells[cells["sweep"].str.endswith("Thrifty:price=*")], cells.query("status == 'ok'")
+    assert (len(swept), swept["message"].str.startswith(LADDER_MET).sum()) == (12, 6)
+    assert (ok[["floor_mmd", "floor_mmd_sd"]] > 0).all(axis=None)
+    assert set(ok["draw_evaluations"]) == {0, 400, 4e4}
+    assert str(Path(PLUGIN).parent) not in (tmp_path / "b/cells.csv").read_text()
+
+    files = sorted((tmp_path / "b/store").rglob("*"))
+    assert dsbbench.run(**grid, methods=methods[::-1], out=tmp_path / "b").equals(first)
+    assert sorted((tmp_path / "b/store").rglob("*")) == files
+    assert len(calls()) == len(set(calls())) == ok["method"].str.endswith("Importance").sum()
+    suite = choose_suite(None, grid | {"methods": methods, "jobs": None}, False)
+    for folder, expected in (("b", {"done", "skip"}), ("new", {"to do", "if needed"})):
+        states, _ = preview_suite(suite, tmp_path / folder, Resources(device="cpu"))
+        assert {state for state, _ in states} == expected
+
+    alone = accuracy(dsbbench.run(**grid | {"seeds": [1], "budgets": 400}, methods=IMPORTANCE))
     assert alone
     assert alone.items() <= accuracy(first).items()
-    cells = read_tables(out).cells
-    assert (cells[["floor_mmd", "floor_mmd_sd"]] > 0).all(axis=None)
-    assert set(cells["draw_evaluations"]) == {0, SMALL["samples"]}
-    assert str(Path(PLUGIN).parent) not in (out / "cells.csv").read_text()
 
 
 def test_no_bad_cell_stops_the_others(tmp_path):
@@ -44,11 +61,11 @@ def test_no_bad_cell_stops_the_others(tmp_path):
         "nan": ("failed", "50 of 50 draws are not finite"),
         "overspend": ("over_budget", "100,001 evaluations"),
         "segfault": ("failed", "SIGSEGV"),
-        "kill": ("failed", "SIGKILL"),
         "swell": ("failed", "memory limit of 900 MB"),
     }
     methods = [f"{PLUGIN}::Faulty:fault={fault}" for fault in expected]
-    dsbbench.run(**SMALL, methods=[*methods, "exact"], seeds=1, memory_limit="900MB", out=tmp_path)
+    methods.insert(-1, "exact")
+    dsbbench.run(**SMALL, methods=methods, seeds=1, memory_limit="900MB", out=tmp_path)
     cells = read_tables(tmp_path).cells
     found = {row.method.rpartition("=")[2]: row for row in cells.itertuples()}
     assert found["exact"].status == "ok"

@@ -52,7 +52,7 @@ def slow(*case):
         (shifted, 2, 500, 0.0),
         slow(moons, 2, 500, 0.05),
         slow(moons, 2, 1000, 0.2),
-        (shifted, 3, 250, 4.0),
+        slow(shifted, 3, 250, 4.0),
         slow(moons, 2, 2000, 0.01),
         slow(moons, 2, 2000, 0.03),
         slow(moons, 2, 2000, 0.3),

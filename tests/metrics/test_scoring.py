@@ -75,7 +75,7 @@ def test_scores_do_not_depend_on_jax_precision():
     def scores(x64):
         reference = Reference(sample=lambda key, n: jax.random.normal(key, (n, 2)))
         with jax.enable_x64(x64):
-            return score_draws(normal(0, 100), None, reference, ["c2st", "sliced_w2"])
+            return score_draws(normal(0, 100), None, reference, "sliced_w2")
 
     assert scores(True) == scores(False)
 

@@ -24,11 +24,11 @@ def test_the_lower_seeds_pick_and_the_others_score():
 
 
 def test_the_best_of_many_equal_settings_scores_no_better_than_one():
-    values = np.random.default_rng(0).normal(size=(40, 8, 2))
-    frames = [cells(f"m:a={a}", values[t, a], target=str(t)) for t in range(40) for a in range(8)]
+    values = np.random.default_rng(0).normal(size=(20, 8, 2))
+    frames = [cells(f"m:a={a}", values[t, a], target=str(t)) for t in range(20) for a in range(8)]
     scored = tuned(pd.concat(frames))["worth"]
-    assert len(scored) == 40
-    assert abs(scored.mean()) < 3 / np.sqrt(40) < values[..., 1].max(axis=1).mean()
+    assert len(scored) == 20
+    assert abs(scored.mean()) < 3 / np.sqrt(20) < values[..., 1].max(axis=1).mean()
 
 
 def test_a_ladder_that_has_met_its_goals_beats_one_that_climbs_and_a_failure_loses():

@@ -106,8 +106,9 @@ def _meets_its_goals(rung: list[Record]) -> bool:
 def _foreseen_seconds(below: list[list[Record]], budget: float) -> float:
     """A cell's time, without compiling, on the line through the last two rungs that were timed.
 
-    The line allows for a fixed cost, such as a network's training. It is never steeper than
-    proportion, and one rung alone can only be scaled in proportion.
+    The line allows for a fixed cost, and is never steeper than proportion. One rung alone is scaled
+    in proportion, or by the square root for an amortised method: ten times the simulations take
+    such networks about three times as long to learn.
     """
     timed = [(0.0, 0.0)]
     for rung in below:
@@ -116,6 +117,8 @@ def _foreseen_seconds(below: list[list[Record]], budget: float) -> float:
     if len(timed) == 1 or timed[-1][1] == math.inf:
         return timed[-1][1]
     (smaller, before), (larger, last) = timed[-2:]
+    if smaller == 0 and below[0][0].row["amortised"]:
+        return last * math.sqrt(budget / larger)
     slope = min(max(last - before, 0.0) / (larger - smaller), last / larger)
     return last + slope * (budget - larger)
 

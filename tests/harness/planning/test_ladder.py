@@ -1,17 +1,14 @@
-"""Where a ladder stops, and what a run with ladders does."""
+"""Where a ladder stops."""
 
 import math
 from dataclasses import replace
 
 import pytest
-from toys import PLUGIN, Importance, Nearest
+from toys import Importance, Nearest
 
-import dsbbench
 from dsbbench.harness.planning.agenda import Agenda
 from dsbbench.harness.planning.plan import make_plan
 from dsbbench.harness.planning.suite import Suite, choose_suite
-from dsbbench.harness.runner import Resources, preview_suite
-from dsbbench.harness.storage.merging import merge
 from dsbbench.harness.workers.devices import Hardware
 from dsbbench.metrics.goals import LADDER_GAVE_UP, LADDER_MET
 
@@ -20,6 +17,11 @@ def suite(**grid):
     return choose_suite(
         None, {"targets": "funnel", "methods": Importance, "ladder": 60} | grid, False
     )
+
+
+@pytest.fixture(scope="module")
+def plan():
+    return make_plan(suite(), Hardware())
 
 
 def climb(plan, answer, ended, most=math.inf):
@@ -60,8 +62,7 @@ def top_of(ended):
         (lambda b, seed: {} if b < 1e5 else "timeout", 1e5, LADDER_GAVE_UP),
     ],
 )
-def test_a_ladder_stops_at_its_goals_or_its_time_however_often_it_is_resumed(answer, top, reason):
-    plan = make_plan(suite(), Hardware())
+def test_it_stops_at_its_goals_or_its_time_however_often_it_is_resumed(plan, answer, top, reason):
     for most in (math.inf, 1, 2):
         ended, count = {}, -1
         while count < (count := len(ended)):
@@ -77,11 +78,14 @@ def test_a_goal_out_of_reach_and_a_budget_too_small_hold_no_ladder_back():
     assert {each.row["budget"] for each in ended.values()} == {1e3, 1e4}
 
 
-def test_observations_count_by_their_mean_and_the_ladder_adds_its_own_metric():
+def test_an_amortised_method_is_judged_by_its_mean_c2st_and_foreseen_by_the_square_root():
     grid = {"targets": "gaussian-mixture", "methods": Nearest, "observations": [1, 2]}
     plan, ended = make_plan(suite(**grid, metrics="mmd"), Hardware()), {}
     assert {task.metrics for task in plan.tasks} == {("mmd", "c2st")}
     climb(plan, lambda x: {"c2st": 0.5 + (x["observation"] == 2) * 1500 / x["budget"]}, ended)
+    assert top_of(ended) == 1e4
+    # In proportion, the second rung would have been foreseen to take 150 s.
+    climb(plan, lambda row: {"fit_seconds": 15 * (row["budget"] / 1e3) ** 0.5}, ended := {})
     assert top_of(ended) == 1e4
 
 
@@ -90,26 +94,3 @@ def test_a_cell_that_another_grid_asks_for_runs_past_the_end_of_a_ladder():
     plan, ended = make_plan(Suite("both", grids), Hardware()), {}
     assert len(climb(plan, lambda _: {"worth": 2000}, ended)) == 8
     assert sorted(each.row["budget"] for each in ended.values()) == [1e4, 1e4, 1e4, 1e7]
-
-
-def test_a_swept_ladder_on_two_workers_leaves_nothing_to_do_even_after_a_merge(tmp_path):
-    grid = {"targets": f"{PLUGIN}::normal", "methods": f"{PLUGIN}::Thrifty:price=[1,100]"}
-    grid |= {
-        "budgets": [400, 4e4, 4e5],
-        "ladder": 1000,
-        "seeds": 2,
-        "samples": 400,
-        "metrics": "mmd",
-    }
-    table = dsbbench.run(**grid, jobs=2, out=tmp_path / "a")
-    tops = table[table["metric"] == "worth"].groupby("method")["budget"].max()
-    assert list(tops) == [400, 4e4]
-    cells = merge([tmp_path / "a"], tmp_path / "b", pytest.fail).cells
-    assert cells["sweep"].str.endswith("Thrifty:price=*").all()
-    assert cells["message"].str.startswith(LADDER_MET).sum() == 6
-    for folder, expected in (("b", {"done", "skip"}), ("new", {"to do", "if needed"})):
-        states, _ = preview_suite(suite(**grid), tmp_path / folder, Resources(device="cpu"))
-        assert {state for state, _ in states} == expected
-    files = sorted((tmp_path / "b/store").rglob("*"))
-    assert dsbbench.run(**grid, out=tmp_path / "b").equals(table)
-    assert sorted((tmp_path / "b/store").rglob("*")) == files
