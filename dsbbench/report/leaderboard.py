@@ -71,7 +71,8 @@ def price_list(found: Findings) -> Section:
 def scores(found: Findings) -> list[Section]:
     """A target's costs stand for its scores, unless it has none or the reader chose metrics."""
     climbed = [x for x in found.courses if x.climbed]
-    boards = [x for x in found.boards if found.metrics or (x.track, x.target) not in found.costed]
+    costed = set() if found.metrics else found.costed
+    boards = [x for x in found.chosen_boards if (x.track, x.target) not in costed]
     made = [tables.board_table(x, found.several, found.metrics) for x in boards]
     return [
         Section("Costs", [COSTS] * bool(climbed), [tables.cost_table(x) for x in climbed]),

@@ -51,7 +51,7 @@ def write_report(
     scenes = scenes_of(found.runs)
     pictures = _pictures(found, scenes)
     say("[3/3] Writing the pages")
-    in_full = [tables.board_table(x, found.several, found.metrics) for x in found.boards]
+    in_full = [tables.board_table(x, found.several, found.metrics) for x in found.chosen_boards]
     contents: dict[str, str | bytes | None] = {
         "index.html": webpage(found, scenes, pictures),
         "LEADERBOARD.md": leaderboard(found, {name for name, file in pictures.items() if file}),

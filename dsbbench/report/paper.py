@@ -84,8 +84,7 @@ def paper_tables(found: Findings) -> list[PaperTable]:
     """The chosen scores and, unless metrics were chosen, the costs."""
     tables: list[PaperTable] = []
     for track, boards in grouped(found.boards, lambda x: x.track).items():
-        title = f"{track.capitalize()} track: means with the half-widths of their 95% intervals"
-        title += ". Bold marks the methods that no other beats at that budget."
+        title = f"{track.capitalize()} track: means with the half-widths of their 95% intervals."
         tables += _pieces(title, ["Method", "Budget"], _scores(boards, found.metrics))
         costs: dict[tuple[_Row, _Column], _Value] = {
             ((x.entry.label,), (course.target, race.goal.name)): _Value(x.text("count"), x.warnings)
@@ -171,7 +170,8 @@ def _table(
     ]
     bold = {(i, len(labels) + j) for i, own in enumerate(grid) for j, x in enumerate(own) if x.best}
     dashes = ("A dash marks a metric that the method does not give, or that its run left out.",)
-    legend = dashes * any(x.text == "–" for own in grid for x in own) + notes.listed()
+    legend = ("Bold marks a score that no other beats at that budget.",) * bool(bold)
+    legend += dashes * any(x.text == "–" for own in grid for x in own) + notes.listed()
     header = [*labels, *(f"{target}: {name}" for target, name in columns)]
     return PaperTable(title, header, texts, legend, len(labels), frozenset(bold))
 

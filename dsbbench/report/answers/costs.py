@@ -340,7 +340,8 @@ def failure_of(ladder: Ladder, goal: Goal) -> Cost:
 
 def ladders_of(entries: list[Entry]) -> list[Ladder]:
     """Those of one target's entries."""
-    machines = grouped((cell for entry in entries for cell in entry.ok), hardware_of)
+    hosts = [x for x in entries if x.published] or entries
+    machines = grouped((cell for entry in hosts for cell in entry.ok), hardware_of)
     home = max(sorted(machines), key=lambda name: len(machines[name]), default="")
     kind = kind_of(machines[home][0] if machines else {})
     ladders = []

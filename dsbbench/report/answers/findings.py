@@ -57,6 +57,11 @@ class Findings:
     def boards(self) -> list[Board]:
         return boards_of(self.runs)
 
+    @property
+    def chosen_boards(self) -> list[Board]:
+        """Those that have any of the chosen metrics, if some were chosen."""
+        return [x for x in self.boards if not self.metrics or x.standings.keys() & {*self.metrics}]
+
     @cached_property
     def courses(self) -> list[Course]:
         return courses_of(self.runs)

@@ -37,9 +37,12 @@ def _record(side: Side, code: Style) -> str:
     fixed = f"{counted(len(duels), 'comparison')} at one fixed budget"
     clauses = []
     if len(verdicts) == 1 and verdicts[0].count.bare:
-        clauses.append(_in_full(verdicts[0], code))
+        clauses += [_in_full(x, code) for x in side.verdicts if x.count.bare]
     elif verdicts:
-        clauses.append(_tally(side.track, verdicts, code))
+        evidence = [x.outcome for x in side.verdicts if x not in verdicts]
+        fewer, more = (evidence.count(x) or "none" for x in (WIN, LOSS))
+        also = f"; for log Z, fewer on {fewer} and more on {more}" * bool(evidence)
+        clauses.append(_tally(side.track, verdicts, code) + also)
     if duels and won == lost == "none":
         clauses.append(f"neither wins nor loses in {fixed}")
     elif duels:
@@ -56,14 +59,15 @@ def _in_full(verdict: Verdict, code: Style) -> str:
     )
     text += ", which is unresolved" * (verdict.outcome == UNRESOLVED)
     if verdict.rough:
-        return text + " (their seconds are from different machines, and not comparable)"
+        return text + " (seconds not comparable)"
     return f"{text}, and {verdict.seconds} times its seconds"
 
 
 def _tally(track: str, verdicts: list[Verdict], code: Style) -> str:
     won, lost = ([x.cost.entry.target for x in verdicts if x.outcome == y] for y in (WIN, LOSS))
+    aim = "log Z" if verdicts[0].cost.goal.metric == "log_z_error" else "draws"
     return (
-        f"needs fewer {count_of(track)} than {_RIVALS[track]} for the same accuracy on "
+        f"needs fewer {count_of(track)} than {_RIVALS[track]} for equally good {aim} on "
         f"{len(won) or 'none'} of {counted(len(verdicts), 'target')}{_named(won, code)}, and more "
         f"on {len(lost) or 'none'}{_named(lost, code)}"
     )
