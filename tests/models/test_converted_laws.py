@@ -93,7 +93,7 @@ def test_each_family_of_scipy(precision, seed, families):
             assert_is_scipys(getattr(stats, name)(*shapes, location, scale), precision)
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("law", EDGES, ids=range(len(EDGES)))
 def test_a_scipy_law_at_the_edge_of_its_family(law, precision):
     with computing_in(precision, shares_arrays=False):

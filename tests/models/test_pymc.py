@@ -73,6 +73,7 @@ def tied(data=(0.3, -0.2)):
     return model
 
 
+@pytest.mark.slow
 def test_shapes_constraints_and_data_survive_the_trip_to_a_worker():
     model = tied()
     target = dsbbench.from_pymc(model)

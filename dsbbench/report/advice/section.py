@@ -9,6 +9,7 @@ import pandas as pd
 from dsbbench.report.advice.answers import MOST_AGREEMENT, Answer
 from dsbbench.report.advice.posteriors import Posterior, posteriors_of
 from dsbbench.report.advice.verdicts import LEAST_AGREEMENT, Advice, Fault, Verdict
+from dsbbench.report.remarks import remarks_of
 from dsbbench.report.runs import Run, grouped
 from dsbbench.report.text import Section, Table, amount, counted, listed, number
 
@@ -57,8 +58,9 @@ def summary_of(posterior: Posterior) -> str:
     sentences = [
         f"On {posterior.name}, {listed(methods)} can be trusted.",
         f"Use the draws of {best.name}: {reason}.",
-        f"{'It' if cheapest is best else cheapest.name} was the cheapest to be trusted, at "
-        f"{number(cheapest.seconds, 2)} s a seed without compiling.",
+        *([f"Its runs did remark: {remarks}."] if (remarks := remarks_of(best.cells)) else []),
+        f"{'That answer' if cheapest is best else cheapest.name} was the cheapest to be trusted, "
+        f"at {number(cheapest.seconds, 2)} s a seed without compiling.",
     ]
     rejected = {x.answer.method: x for x in advice.verdicts if x.answer.method not in methods}
     sentences += [f"{x.answer.name} is not trusted: {x.reason}." for x in rejected.values()]

@@ -33,7 +33,9 @@ def test_the_gauge_gives_the_size_of_the_real_rounding_error():
     assert real < np.median(readings.error) < 10 * real
 
 
-@pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.parametrize(
+    "seed", [*range(100, 104), *(pytest.param(x, marks=pytest.mark.slow) for x in range(104, 112))]
+)
 def test_a_moved_and_rescaled_law_is_found_or_said_to_be_unresolved(seed):
     rng = np.random.default_rng(seed)
     shifts, scales = 10 ** rng.uniform(-8, 8, (2, 2))
