@@ -1,6 +1,6 @@
 """The probability flow of a learned backward process, and its density: Appendix A of the paper."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -25,7 +25,7 @@ class ProbabilityFlow(NamedTuple):
 
     backward: Predictor
     forward: Predictor | None
-    times: np.ndarray
+    times: Any
     integrator: Integrator = "heun"
 
     def transform(self, noise: np.ndarray, context: np.ndarray) -> np.ndarray:
