@@ -195,7 +195,7 @@ def _report_flags(report: argparse.ArgumentParser) -> None:
         "what to show (each may be repeated; default: all)"
     ).add_argument
     for flags, dest, metavar, about in (
-        (("-t", "--target"), "targets", "TARGET", None),
+        (("-t", "--target"), "targets", "TARGET", "with or without its options"),
         (("-m", "--method"), "methods", "METHOD", "beside standard, your own methods stay too"),
         (("--metric",), "metrics", "NAME", "the columns of the tables of scores"),
         (("--budget",), "budgets", "N", "such as 1e5 or 30s"),

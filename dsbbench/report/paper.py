@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from string import ascii_letters
 
 from dsbbench.core.errors import printable
 from dsbbench.report.answers.findings import Findings
@@ -37,7 +38,8 @@ _LATEX = {
 }
 _ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"'}
 
-_Row, _Column = tuple[str, ...], tuple[str, str]
+_Row = tuple[str, ...]
+_Column = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -117,16 +119,16 @@ def _scores(boards: list[Board], chosen: tuple[str, ...]) -> dict[tuple[_Row, _C
             for entry in (x for x in board.entries if x.ok or x.failed):
                 standing = board.standing(entry, metric)
                 absent = _Value("–" if entry.ok else "failed", [])
-                value = _value(standing) if standing and standing.sample else absent
+                value = _value(standing, board) if standing and standing.sample else absent
                 values[(entry.label, budget), (board.target, metric)] = value
     return values
 
 
-def _value(standing: Standing) -> _Value:
+def _value(standing: Standing, board: Board) -> _Value:
     text = score(standing.metric, standing.mean)
     if standing.sample and standing.replicated and standing.sample.estimate.margin is not None:
         text += f" ± {number(standing.sample.estimate.margin, 2)}"
-    return _Value(text, standing.short_warnings, standing.rank.lstrip("=") == "1")
+    return _Value(text, standing.short_warnings, board.is_best(standing))
 
 
 def _pieces(
@@ -170,7 +172,7 @@ def _table(
     ]
     bold = {(i, len(labels) + j) for i, own in enumerate(grid) for j, x in enumerate(own) if x.best}
     dashes = ("A dash marks a metric that the method does not give, or that its run left out.",)
-    legend = ("Bold marks a score that no other beats at that budget.",) * bool(bold)
+    legend = ("Bold marks the best score at each budget, and those as good.",) * bool(bold)
     legend += dashes * any(x.text == "–" for own in grid for x in own) + notes.listed()
     header = [*labels, *(f"{target}: {name}" for target, name in columns)]
     return PaperTable(title, header, texts, legend, len(labels), frozenset(bold))
@@ -217,7 +219,7 @@ def _breakable(text: str) -> str:
 def _letter(letter: str) -> str:
     if letter in _LATEX or letter.isascii():
         return _LATEX.get(letter, letter)
-    base, *accent = unicodedata.normalize("NFD", letter)
-    if base.isascii() and base.isalpha() and "".join(accent) in _ACCENTS:
-        return f"\\{_ACCENTS[accent[0]]}{{{base}}}"
+    parts = unicodedata.normalize("NFD", letter)
+    if parts[0] in ascii_letters and parts[1:] in _ACCENTS:
+        return f"\\{_ACCENTS[parts[1:]]}{{{parts[0]}}}"
     return rf"(U+{ord(letter):04X})\allowbreak{{}}"

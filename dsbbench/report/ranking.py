@@ -44,6 +44,11 @@ class Board:
     def tags(self) -> list[str]:
         return tags_of(self.entries)
 
+    def is_best(self, standing: Standing) -> bool:
+        """Whether it is as good as the best mean, and not merely too noisy to be beaten."""
+        first = self.standings[standing.metric][0]
+        return standing.rank.lstrip("=") == "1" and standing.as_good_as(first)
+
     def standing(self, entry: Entry, metric: str) -> Standing | None:
         return next((x for x in self.standings.get(metric, ()) if x.entry is entry), None)
 

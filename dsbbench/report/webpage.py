@@ -150,7 +150,7 @@ def _board(board: Board, scene: Scene | None) -> dict[str, Any]:
             "details": entry.warning,
             "draws": _packed(draws[entry]) if entry in draws else None,
             "scores": {
-                metric: _score(standing)
+                metric: _score(standing, board)
                 for metric in board.standings
                 if (standing := board.standing(entry, metric)) and standing.sample
             },
@@ -172,9 +172,10 @@ def _reasons(entry: Entry) -> list[str]:
     return sorted({x.get("message") or "" for x in entry.cells if x["status"] != "ok"} - {""})[:1]
 
 
-def _score(standing: Standing) -> list[Any]:
-    """The mean, the ends of its interval, and the rank."""
-    return [*map(_short, (standing.mean, *(standing.interval or (None, None)))), standing.rank]
+def _score(standing: Standing, board: Board) -> list[Any]:
+    """The mean, the ends of its interval, and whether it is among the best."""
+    ends = standing.interval or (None, None)
+    return [*map(_short, (standing.mean, *ends)), board.is_best(standing)]
 
 
 def _scene(scene: Scene) -> dict[str, Any]:

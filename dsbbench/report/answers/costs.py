@@ -1,6 +1,7 @@
 """What it costs a method to reach a goal: interpolated between its budgets, with an interval."""
 
 import math
+import sys
 import zlib
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -60,7 +61,7 @@ class Span:
         elif self.low > 0:
             ends = f"{low} to {high}" if high else f"{low} or more"
         else:
-            ends = f"up to {high}" if high else "no interval"
+            ends = f"up to {high}" if high else "uncertain"
         return f"{self.bare} ({ends})"
 
 
@@ -168,7 +169,7 @@ class Rung:
 
     def shows(self, goal: Goal) -> bool:
         entry = self.entry
-        samples = min(entry.distinct("samples"), default=math.inf)
+        samples = min(entry.distinct("samples"), default=sys.maxsize)
         visible = goal.within_reach(samples, entry.average("reference_log_z_se"))
         return visible and any(goal.metric in cell["metrics"] for cell in entry.ok)
 

@@ -108,7 +108,8 @@ class Findings:
         for course in (x for x in self.courses if x.climbed):
             for side, own in grouped(course.ladders, lambda x: x.first.side).items():
                 if side:
-                    verdicts.setdefault((course.track, *side), []).extend(course.verdicts(own))
+                    key = (course.track, side[0], side[1])
+                    verdicts.setdefault(key, []).extend(course.verdicts(own))
         places = grouped(
             (x for run in self.runs for x in run.entries), lambda x: (x.run, x.track, x.target)
         )
@@ -123,5 +124,5 @@ class Findings:
             lambda x: (x.board.track, *x.side),
         )
         keys = sorted({*verdicts, *duels}, key=lambda x: (not x[2], x[0] != "simulator", x[1]))
-        sides = [Side(*key, verdicts.get(key, []), duels.get(key, [])) for key in keys]
+        sides = [Side(x[0], x[1], x[2], verdicts.get(x, []), duels.get(x, [])) for x in keys]
         return [x for x in sides if x.verdicts or x.duels]

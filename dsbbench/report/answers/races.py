@@ -43,20 +43,21 @@ class Verdict:
     """The best ``cost`` of a side against the best classical ``rival``.
 
     ``count`` allows for both having been picked. ``seconds`` is the ratio of these two alone.
+    A target has several goals, so the ratio's interval alone would too often part equal methods.
+    A winner's own interval must also lie ``apart`` from all of the other side's.
     """
 
     cost: Cost
     rival: Cost
     count: Span
     seconds: Span
+    apart: bool
 
     @property
     def outcome(self) -> str:
-        # A target has several goals, so the ratio's interval alone would too often part equals.
-        ours, theirs = self.cost.count.span, self.rival.count.span
-        if self.count.high * (1 + PRACTICAL_SHARE) < 1 and ours.high < theirs.low:
+        if self.apart and self.count.high * (1 + PRACTICAL_SHARE) < 1:
             return WIN
-        if self.count.low > 1 + PRACTICAL_SHARE and ours.low > theirs.high:
+        if self.apart and self.count.low > 1 + PRACTICAL_SHARE:
             return LOSS
         bounds = (self.cost.count.bound, self.rival.count.bound)
         alike = {(AT_MOST, AT_MOST): BOTH_AT_ONCE, (MORE_THAN, MORE_THAN): NEITHER}
@@ -112,7 +113,11 @@ class Race:
             _high(ours.seconds, theirs.seconds, TAIL),
         )
         count = _ratio(ours.count, theirs.count, low, high)
-        return Verdict(ours, theirs, count, _ratio(ours.seconds, theirs.seconds, *times))
+        apart = any(
+            min(x.count.span.high for x in first) < min(x.count.span.low for x in second)
+            for first, second in ((side, rivals), (rivals, side))
+        )
+        return Verdict(ours, theirs, count, _ratio(ours.seconds, theirs.seconds, *times), apart)
 
     @cached_property
     def verdicts(self) -> dict[Cost, Verdict]:

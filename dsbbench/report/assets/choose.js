@@ -63,8 +63,8 @@ function evidence(target, goal, method, total, spanOf) {
   const shown = (cost) => {
     if (!cost?.reached) return "";
     const [value, low, high] = spanOf(cost);
-    const ends = high < Infinity ? ` (${duration(low)} to ${duration(high)})` : low ? ` (${duration(low)} or more)` : "";
-    const text = cost.bound ? `at most ${duration(value)}` : duration(value) + ends;
+    const ends = high < Infinity ? `${low ? duration(low) : "up"} to ${duration(high)}` : low ? `${duration(low)} or more` : "uncertain";
+    const text = cost.bound ? `at most ${duration(value)}` : `${duration(value)} (${ends})`;
     return warned(text, [...cost.warnings, ...(cost.comparable ? [] : [DATA.words.otherMachine])]);
   };
   const pair = [method, rival?.method].filter(Boolean).map((name) => ["m", name]);

@@ -24,7 +24,7 @@ const unique = (items) => [...new Set(items)];
 const least = (items, size) => items.reduce((a, b) => (size(b) < size(a) ? b : a), items[0]);
 const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
-const firstSentence = (text) => text.split(/(?<=[^.]{5}\.) (?=[A-Z])/)[0];
+const firstSentence = (text) => text.split(/(?<=[^.]{5}\.)(?<! al\.) /)[0];
 const between = (items, separator) => items.flatMap((item, i) => (i ? [separator, item] : [item]));
 
 function figures(value, digits = 2) {

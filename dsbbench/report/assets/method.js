@@ -38,12 +38,16 @@ function methodView() {
       rival ? methodField(rival) : "", count, warned(seconds, rough && seconds ? [DATA.words.otherMachine] : []),
     ];
   });
+  const timed = record.filter(({ race, cost, main }) => main && cost.reached && costOf(race, cost.verdict?.rival)?.reached);
+  const slower = timed.filter(({ race, cost }) => cost.seconds[0] > costOf(race, cost.verdict.rival).seconds[0]);
+  const seconds = timed.length > 0 && html("li", {}, "That is by count. It took more seconds than its rival on ",
+    `${slower.length} of the ${counted(timed.length, "target")} where both reached the goal.`);
   const others = DATA.targets.filter((target) => !record.some((each) => each.target === target)
     && target.boards.some((board) => entryOf(board, name)));
   return {
     head: [
       html("h1", {}, name), html("p", { class: "facts" }, `Family: ${method.family}`), html("p", {}, method.about),
-      record.some(({ cost }) => cost.verdict) && html("ul", { class: "answer" }, where("It wins", "win"), where("It loses", "loss")),
+      record.some(({ cost }) => cost.verdict) && html("ul", { class: "answer" }, where("It wins", "win"), where("It loses", "loss"), seconds),
       rows.length > 0 && table(
         "Against the best other classical method",
         ["Target", "Goal", "Outcome", "Its count", "Rival", "Ratio of counts", "Ratio of seconds"], rows,

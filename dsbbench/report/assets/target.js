@@ -10,7 +10,7 @@ function targetList() {
       best ? methodField(best.method) : "", best ? warned(best.text.count, best.warnings) : "",
     ];
   });
-  const header = ["Target", "Track", "Parameters", "What makes it hard", "Finest goal reached", "Least count", "That count"];
+  const header = ["Target", "Track", "Parameters", "What makes it hard", "Finest goal reached", "Cheapest", "Its count"];
   const shown = (row) => (raced.length ? row : row.slice(0, 3));
   return table("Targets", shown(header), rows.map(shown));
 }
@@ -63,9 +63,9 @@ function scoresOf(target, chosen, board, metrics) {
   const entries = chosen.map((name) => entryOf(board, name));
   const score = (metric) => (entry) => {
     if (!entry?.scores[metric]) return entry ? "" : "not run";
-    const [mean, low, high, rank] = entry.scores[metric];
+    const [mean, low, high, best] = entry.scores[metric];
     const text = scoreText(metric, mean), ends = low === null ? "" : ` (${scoreText(metric, low)} to ${scoreText(metric, high)})`;
-    return field(text + ends, html(/^=?1$/.test(rank) ? "b" : "span", {}, text), html("small", {}, ends));
+    return field(text + ends, html(best ? "b" : "span", {}, text), html("small", {}, ends));
   };
   const rows = metrics.filter((metric) => entries.some((entry) => entry?.scores[metric])).map((metric) => [
     field(metric, html("span", { title: METRICS.get(metric).description }, metric)),
@@ -75,7 +75,7 @@ function scoresOf(target, chosen, board, metrics) {
     ? warned(entry.trouble, entry.warnings, [...entry.warnings.filter((each) => !entry.details.includes(each)), entry.details].filter(Boolean).join("; "))
     : ""));
   if (remarks.some(textOf)) rows.unshift(["warnings", ...remarks, ""]);
-  const notes = ["Means with 95% intervals. Bold marks a score that no method on this target beats at this budget."];
+  const notes = ["Means with 95% intervals. Bold marks the best score of any method at this budget, and those as good."];
   return table(`Scores at ${board.budget}`, ["Metric", ...chosen.map(methodField), "Exact draws"], rows, notes, `${target.name} scores at ${board.budget}`);
 }
 

@@ -89,6 +89,13 @@ def test_a_verdict_is_a_ratio_to_the_best_classical_method(ours, theirs, outcome
     assert verdict.outcome == outcome and str(verdict.count).startswith(ratio)
 
 
+def test_a_side_wins_by_a_steady_method_though_a_noisy_one_seems_cheaper():
+    noisy = cells("dsb-gs", [900, 700, 20], "worth", budget=1e4)
+    race = race_of(noisy + ladder("ddgs", 200) + ladder("smc", 2000))
+    verdict = race.verdict([x for x in race.costs if x.entry.family == "diffusion"])
+    assert (verdict.cost.entry.method, verdict.outcome) == ("dsb-gs", "win")
+
+
 def test_seconds_from_another_machine_are_marked_and_lead_nowhere():
     rows = ladder("smc", 300, pace=1e-3) + ladder("nuts", 1e6, pace=1e-3)
     for machine, comparable in (("Some CPU", True), ("Another CPU", False)):
