@@ -15,7 +15,7 @@ import numpy as np
 from dsbbench.core.method import Run
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import numpy_rng
-from dsbbench.variational.natural_gradient import Fits, evaluate
+from dsbbench.variational.fits import Fits, evaluate
 
 _MEMORY = 10
 MOST_ROUNDS = 300

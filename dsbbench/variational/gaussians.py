@@ -150,10 +150,15 @@ class Mixture(NamedTuple):
 
     def log_prob(self, x: Array) -> Array:
         """Of one point or of each row."""
-        mean, _, inverse, log_det = self.parts
-        count, dim = mean.shape
-        if count == 1:
+        if len(self.parts.mean) == 1:
             return self.part(0).log_prob(x)
+        heights = self.log_weights - self.parts.log_det - x.shape[-1] * LOG_ROOT_TAU
+        return jax.nn.logsumexp(heights - self.squares(x) / 2, axis=-1)
+
+    def squares(self, x: Array) -> Array:
+        """The squared whitened distance from each component, on a last axis."""
+        mean, _, inverse, _ = self.parts
+        count, dim = mean.shape
         # For speed, components lie on the last axis, and one product whitens for them all.
         if inverse.ndim == 2:
             white = (x[..., None] - mean.T) * inverse.T
@@ -161,8 +166,7 @@ class Mixture(NamedTuple):
             stacked = jnp.swapaxes(inverse, 0, 1).reshape(dim * count, dim)
             offsets = jnp.sum(inverse * (mean - mean[0])[:, None], axis=2).T
             white = _times(x - mean[0], stacked).reshape(*x.shape, count) - offsets
-        heights = self.log_weights - log_det - dim * LOG_ROOT_TAU
-        return jax.nn.logsumexp(heights - jnp.sum(white**2, axis=-2) / 2, axis=-1)
+        return jnp.sum(white**2, axis=-2)
 
 
 def _times(rows: Array, factor: Array) -> Array:

@@ -1,21 +1,13 @@
 """Refining a variational mixture, and growing it by splitting its components."""
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 from dsbbench.core.method import Run
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import numpy_rng
-from dsbbench.variational.gaussians import LOG_ROOT_TAU
-from dsbbench.variational.natural_gradient import (
-    Fits,
-    Probe,
-    evaluate,
-    fewest_pairs,
-    probe_of,
-    scatter,
-    step,
-)
+from dsbbench.variational.fits import Fits, evaluate, log_mixture, scatter
+from dsbbench.variational.natural_gradient import Probe, fewest_pairs, probe_of, step
 
 _MOST_COMPONENTS = 64
 LEAST_LOG_WEIGHT = np.log(1e-4)
@@ -44,7 +36,7 @@ def grow(
     # The noise of an ELBO grows with the dimension, and a full step has many points already.
     ample = 256 if fits.full else max(256, 24 * dim)
     best, best_elbo = (fits, log_masses - logsumexp(log_masses)), -np.inf
-    (fits, log_weights), needed, settled_misfit = best, 0.0, np.inf
+    (fits, log_weights), needed = best, 0.0
     while True:
         affordable = (run.remaining - stop) // (2 * len(log_weights) * len(_STAGE_RATES))
         least = _least_pairs(dim, fits.full)
@@ -52,17 +44,12 @@ def grow(
             return best
         pairs = int(np.clip(affordable // 4, least, max(2 * least, ample // len(log_weights))))
         fits, log_weights, probe, elbo = _refine(problem, run, rng, fits, log_weights, pairs)
-        # Half the variance of log γ − log q is about the KL that a component leaves.
-        misfit = np.exp(log_weights) * probe.gaps.var(axis=1) / 2
         if not elbo > best_elbo + needed:
-            if not (elbo > best_elbo and misfit.sum() > settled_misfit):
-                return best
-            # A split that gains, yet fits worse, has halves that are still moving apart.
-            settled_misfit = np.inf
-            continue
+            return best
         kept = np.flatnonzero(log_weights > LEAST_LOG_WEIGHT)
         best, best_elbo = (fits.take(kept), log_weights[kept]), elbo
-        misfit, settled_misfit = misfit[kept], misfit.sum()
+        # Half the variance of log γ − log q is about the KL that a component leaves.
+        misfit = (np.exp(log_weights) * probe.gaps.var(axis=1) / 2)[kept]
         room = min(most, (run.remaining - stop) // least_growth(dim, fits.full)) - len(kept)
         worst = np.argsort(-misfit)[: max(room, 0)]
         worst = worst[misfit[worst] >= misfit.mean() * 0.75]
@@ -90,7 +77,7 @@ def _refine(
     for rate in _STAGE_RATES:
         noise, points = scatter(fits, pairs, rng)
         values, slopes = evaluate(problem, run, points)
-        log_q, q_slopes = _log_mixture(fits, log_weights, points)
+        log_q, q_slopes = log_mixture(fits, log_weights, points)
         with np.errstate(invalid="ignore", over="ignore"):
             probe = probe_of(noise, values - log_q, fits.pull_back(slopes - q_slopes))
         inside = np.isfinite(probe.elbo)
@@ -103,19 +90,8 @@ def _refine(
         log_weights = log_weights + rate * (probe.elbo - elbos[-1]).clip(
             -_LARGEST_SHIFT, _LARGEST_SHIFT
         )
-        log_weights -= logsumexp(log_weights)
+        log_weights -= np.logaddexp.reduce(log_weights)
     return fits, log_weights, probe, float(np.mean(elbos[-6:]))
-
-
-def _log_mixture(
-    fits: Fits, log_weights: np.ndarray, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    dim = points.shape[-1]
-    white = fits.whiten(points.reshape(-1, dim))
-    heights = log_weights - fits.log_det - dim * LOG_ROOT_TAU
-    each = heights[:, None] - np.einsum("cnd,cnd->cn", white, white) / 2
-    slopes = -np.einsum("cn,cnd->nd", softmax(each, axis=0), fits.inverse().pull_back(white))
-    return logsumexp(each, axis=0).reshape(points.shape[:-1]), slopes.reshape(points.shape)
 
 
 def _split(

@@ -9,15 +9,9 @@ from dsbbench.core.method import Run
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import numpy_rng
 from dsbbench.variational.ascent import ascend_elbo
+from dsbbench.variational.fits import Fits, initial_draws, log_ratios
 from dsbbench.variational.growth import LEAST_LOG_WEIGHT, most_components
-from dsbbench.variational.natural_gradient import (
-    Fits,
-    climb,
-    fewest_pairs,
-    initial_draws,
-    log_ratios,
-    make_plan,
-)
+from dsbbench.variational.natural_gradient import climb, fewest_pairs, make_plan
 from dsbbench.variational.summits import (
     MOST_MODES,
     Summits,

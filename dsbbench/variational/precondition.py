@@ -15,29 +15,11 @@ from dsbbench.core.method import Run
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import numpy_rng
 from dsbbench.variational.ascent import ascend_elbo
-from dsbbench.variational.gaussians import LOG_ROOT_TAU, Gaussian, Mixture
+from dsbbench.variational.fits import Fits, evaluate, log_mixture, log_ratios
+from dsbbench.variational.gaussians import Gaussian, Mixture
 from dsbbench.variational.growth import grow, least_growth, most_components
 from dsbbench.variational.mode_search import Survey, central_start, survey
-from dsbbench.variational.natural_gradient import (
-    Fits,
-    climb,
-    evaluate,
-    fewest_pairs,
-    log_ratios,
-    make_plan,
-)
-
-__all__ = [
-    "Gaussian",
-    "Kind",
-    "Mixture",
-    "ample_evaluations",
-    "fit_gaussian",
-    "fit_mixture",
-    "initial_gaussian",
-    "least_evaluations",
-    "log_ratios_at_draws",
-]
+from dsbbench.variational.natural_gradient import climb, fewest_pairs, make_plan
 
 Kind = Literal["diagonal", "full"]
 
@@ -129,14 +111,11 @@ def fit_mixture(problem: DensityProblem, run: Run, evaluations: int) -> Automati
 def log_ratios_at_draws(problem: DensityProblem, run: Run, fit: Mixture, count: int) -> np.ndarray:
     """log γ/ν at an even number of draws of ν. On the host, it needs no program of its own."""
     rng, log_weights = numpy_rng(run.next_key()), np.asarray(fit.log_weights, float)
-    mean, scale, inverse, log_det = (np.asarray(field, float) for field in fit.parts)
-    chosen = rng.choice(len(mean), count, p=softmax(log_weights))
-    offsets = Fits(mean, scale).stretch(rng.standard_normal((1, count, problem.dim)))
-    points = mean[chosen] + offsets[chosen, np.arange(count)]
-    white = Fits(mean, inverse).stretch(points - mean[:, None])
-    heights = log_weights - log_det - problem.dim * LOG_ROOT_TAU
-    log_fit = logsumexp(heights[:, None] - np.sum(white**2, axis=2) / 2, axis=0)
-    return evaluate(problem, run, points)[0] - log_fit
+    fits = Fits(np.asarray(fit.parts.mean, float), np.asarray(fit.parts.scale, float))
+    chosen = rng.choice(len(log_weights), count, p=softmax(log_weights))
+    offsets = fits.stretch(rng.standard_normal((1, count, problem.dim)))
+    points = fits.mean[chosen] + offsets[chosen, np.arange(count)]
+    return evaluate(problem, run, points)[0] - log_mixture(fits, log_weights, points)[0]
 
 
 def _fit_from_centre(problem: DensityProblem, run: Run, full: bool, evaluations: int) -> Fits:

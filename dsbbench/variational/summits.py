@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 from dsbbench.core.method import Run
 from dsbbench.core.problem import DensityProblem
 from dsbbench.variational.ascent import MOST_ROUNDS, Ends, ascend
+from dsbbench.variational.fits import evaluate, initial_draws
 from dsbbench.variational.growth import LEAST_LOG_WEIGHT
-from dsbbench.variational.natural_gradient import evaluate, initial_draws
 
 MOST_MODES = 128
 _FEWEST_CLIMBS, _FIRST_WAVE, _LARGEST_WAVE = 4, 32, 512

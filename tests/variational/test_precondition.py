@@ -13,7 +13,9 @@ from scipy.spatial.distance import cdist
 import dsbbench
 from dsbbench.core.problem import DensityProblem, Law
 from dsbbench.variational import mode_search, precondition
-from dsbbench.variational.natural_gradient import Fits, climb, make_plan
+from dsbbench.variational.fits import Fits
+from dsbbench.variational.gaussians import Gaussian, Mixture
+from dsbbench.variational.natural_gradient import climb, make_plan
 from dsbbench.variational.summits import Summits
 
 
@@ -139,9 +141,9 @@ def test_modes_that_are_found_again_but_do_not_fit_in_a_list_are_covered():
 @pytest.mark.parametrize("scale", [np.array([0.5, 2.0]), np.array([[0.5, 0.0], [1.0, 2.0]])])
 def test_log_ratios_at_draws_of_a_mixture(scale):
     """The mean of γ/ν is Z, which needs both ν's draws and its density to be right."""
-    parts = [precondition.Gaussian.of([x, 0.0], (1 + x / 10) * scale) for x in (-1.0, 0.0, 6.0)]
-    fit = precondition.Mixture.of(parts, np.log([0.2, 0.3, 0.5]))
-    law = precondition.Mixture.of(parts, np.log([0.5, 0.3, 0.2]))
+    parts = [Gaussian.of([x, 0.0], (1 + x / 10) * scale) for x in (-1.0, 0.0, 6.0)]
+    fit = Mixture.of(parts, np.log([0.2, 0.3, 0.5]))
+    law = Mixture.of(parts, np.log([0.5, 0.3, 0.2]))
     problem, run = DensityProblem(2, law.log_prob, Law.normal(2)), new_run(4096)
     ratios = np.exp(precondition.log_ratios_at_draws(problem, run, fit, 4096))
     assert run.remaining == 0
@@ -208,9 +210,9 @@ def _plant_scouts(monkeypatch, means, elbos):
 
 def _with_bumps(log_height):
     """N(0, I), and a narrow bump of this log mass at each of (8, ±8)."""
-    parts = [precondition.Gaussian.of([8.0, y], np.full(2, 0.1)) for y in (-8.0, 8.0)]
-    bumps, bulk = precondition.Mixture.of(parts), precondition.Gaussian.of(np.zeros(2), np.ones(2))
-    law = precondition.Mixture.of([bulk])
+    parts = [Gaussian.of([8.0, y], np.full(2, 0.1)) for y in (-8.0, 8.0)]
+    bumps, bulk = Mixture.of(parts), Gaussian.of(np.zeros(2), np.ones(2))
+    law = Mixture.of([bulk])
 
     def log_density(x):
         return jnp.logaddexp(law.log_prob(x), log_height + np.log(2) + bumps.log_prob(x))
