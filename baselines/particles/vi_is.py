@@ -15,9 +15,9 @@ from dsbbench.core.method import Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import fast_key, numpy_rng
-from dsbbench.tempering.pool import Pool, Truncate
+from dsbbench.tempering.pool import Pool, Truncate, standard_error_of_log_z
 from dsbbench.tempering.starts import fit_start
-from dsbbench.variational.gaussians import LOG_ROOT_TAU, Gaussian, Mixture
+from dsbbench.variational.gaussians import LOG_ROOT_TAU, Mixture
 from dsbbench.variational.precondition import Kind, fit_mixture, least_evaluations
 
 _STUDENT_SHARES = {"gaussian": 0.0, "student": 1.0, None: 0.2}
@@ -42,7 +42,7 @@ class VIIS(BatchedMethod):
         Literal["gaussian", "student"] | None,
         Option("The proposal's tails; student has 3 degrees of freedom, and auto mixes the two."),
     ] = None
-    truncate: Truncate = False
+    truncate: Truncate = True
 
     def minimum_budget(self, problem: DensityProblem, samples: int) -> int:
         return max(200, 2 * least_evaluations(problem.dim, "diagonal"))
@@ -75,7 +75,9 @@ class VIIS(BatchedMethod):
         log_z = float(pool.log_sum - np.log(total))
         # The fit's own ELBO: under Student's tails the mean log weight is often −∞.
         elbo = sum_of_gaps / normal_draws if normal_draws else None
-        return pool.answer(run, log_z=log_z, elbo=elbo)
+        return pool.answer(
+            run, log_z=log_z, elbo=elbo, log_z_se=standard_error_of_log_z(ess, total)
+        )
 
     def reverse_log_weights(
         self, problem: DensityProblem, state: Mixture, points: np.ndarray, key: Array
@@ -101,14 +103,11 @@ def _propose(
     white = jax.random.normal(noise_key, (size, dim)) * jnp.where(heavy, mean_square**-0.5, 1)
     points = fit.carrier(fit.choose(part_key, size))(white)
 
-    def log_prob(part: Gaussian) -> Array:
-        squares = jnp.sum(part.to_whitened(points) ** 2, axis=1)
-        normal = jnp.log1p(-student_share) - squares / 2 - dim * LOG_ROOT_TAU
-        constant = gammaln(half) - gammaln(_DEGREES / 2) - dim / 2 * np.log(_DEGREES * np.pi)
-        student = jnp.log(student_share) + constant - half * jnp.log1p(squares / _DEGREES)
-        return jnp.logaddexp(normal, student) - part.log_det
-
-    proposal = jax.nn.logsumexp(fit.log_weights[:, None] + jax.vmap(log_prob)(fit.parts), axis=0)
-    heights = jax.vmap(problem.log_density)(points)
-    log_weights = jnp.where(jnp.isfinite(heights - proposal), heights - proposal, -jnp.inf)
-    return points, log_weights, heights - fit.log_prob(points), ~heavy[:, 0]
+    log_gamma = jax.vmap(problem.log_density)(points)
+    squares, peaks = fit.squares(points), fit.log_weights - fit.parts.log_det
+    normal = jax.nn.logsumexp(peaks - squares / 2, axis=1) - dim * LOG_ROOT_TAU
+    student = jax.nn.logsumexp(peaks - half * jnp.log(1 + squares / _DEGREES), axis=1)
+    student += gammaln(half) - gammaln(_DEGREES / 2) - dim / 2 * np.log(_DEGREES * np.pi)
+    proposal = jnp.logaddexp(jnp.log1p(-student_share) + normal, jnp.log(student_share) + student)
+    log_weights = jnp.where(jnp.isfinite(log_gamma - proposal), log_gamma - proposal, -jnp.inf)
+    return points, log_weights, log_gamma - normal, ~heavy[:, 0]

@@ -1,22 +1,23 @@
 """Any number of independent weighted draws, held in bounded memory until they are reduced."""
 
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.optimize import brentq
 
 from dsbbench.core.method import Result, Run
 from dsbbench.core.options import Option
+from dsbbench.core.weights import effective_size, pareto_k, tail_size
 from dsbbench.tempering.reduction import reduce, weighted_answer
 
-Truncate = Annotated[bool, Option("Cap the weights of one or two draws that outweigh all others.")]
+Truncate = Annotated[bool, Option("Flatten heavy-tailed weights in the answer, but not in log Z.")]
 
 # The store is several times the answer, so that its own resampling adds little noise.
 _ROOM_A_DRAW = 4
 _OVERFLOW = 4
-# This many heavy draws are evidence of mass that the sampler slights, and are left as they are.
-_NO_ACCIDENT = 3
-_NOTABLE_LOSS = 0.01
+# Beyond this Pareto shape, weights have no variance.
+_HEAVY_TAIL = 0.5
 
 
 class Pool:
@@ -34,7 +35,7 @@ class Pool:
         self._log_squares, self._cut = -np.inf, -np.inf
         self._room, self._rng = max(_ROOM_A_DRAW * samples, least_room), rng
         self._held: list[tuple[np.ndarray, np.ndarray]] = []
-        self._rows = 0
+        self._rows, self._tail = 0, np.empty(0)
 
     @property
     def ess(self) -> float:
@@ -43,8 +44,13 @@ class Pool:
 
     def add(self, points: np.ndarray, log_weights: np.ndarray) -> None:
         self._added += len(points)
-        self.log_sum = np.logaddexp(self.log_sum, logsumexp(log_weights))
-        self._log_squares = np.logaddexp(self._log_squares, logsumexp(2 * log_weights))
+        if (top := log_weights.max(initial=-np.inf)) > -np.inf:
+            weights = np.exp(log_weights - top)
+            self.log_sum = np.logaddexp(self.log_sum, top + np.log(weights.sum()))
+            self._log_squares = np.logaddexp(self._log_squares, 2 * top + np.log(weights @ weights))
+        # Thinning would level the tail, so it is kept apart, with room for chance.
+        tail = np.sort(np.append(self._tail, log_weights))
+        self._tail = tail[-2 * tail_size(self._added) - 1 :]
         # Russian roulette: a draw far lighter than those held is rarely worth sorting.
         lucky = log_weights > self._cut - self._rng.exponential(size=len(points))
         self._held.append((points[lucky], np.maximum(log_weights[lucky], self._cut)))
@@ -60,17 +66,40 @@ class Pool:
         self._held = [(points, log_weights)]
         return points, log_weights
 
-    def answer(self, run: Run, *, log_z: float, elbo: float | None) -> Result:
-        """The reduction that SMC's particles get. Its ``ess`` is of the weights as they came."""
+    def answer(
+        self, run: Run, *, log_z: float, elbo: float | None, log_z_se: float | None = None
+    ) -> Result:
+        """The reduction that SMC's particles get. Its diagnostics precede any flattening."""
         points, log_weights = self.contents()
-        if self._truncate and len(points) > _NO_ACCIDENT:
-            log_weights = self._truncated(log_weights, run)
-        return weighted_answer(run, points, log_weights, log_z=log_z, elbo=elbo, most_ess=self.ess)
+        shape, power = pareto_k(self._tail, self._added), 1.0
+        if self._truncate and shape is not None and shape > _HEAVY_TAIL:
+            power = power_that_keeps(log_weights, min(run.samples, len(points) / 2))
+        if power < 1:
+            run.record(power_of_weights=power)
+            run.note(
+                "the weights are heavy-tailed, so the answer flattens them, and keeps some bias"
+            )
+        result = weighted_answer(
+            run, points, power * log_weights, log_z=log_z, elbo=elbo, most_ess=self.ess
+        )
+        return replace(result, log_z_se=log_z_se, pareto_k=shape)
 
-    def _truncated(self, log_weights: np.ndarray, run: Run) -> np.ndarray:
-        """Capped at √n times the mean weight (Ionides 2008), but never below the third largest."""
-        cap = max(self.log_sum - np.log(self._added) / 2, np.sort(log_weights)[-_NO_ACCIDENT])
-        capped = np.minimum(log_weights, cap)
-        if (lost := -np.expm1(logsumexp(capped) - logsumexp(log_weights))) > _NOTABLE_LOSS:
-            run.note(f"capping the heaviest one or two draws removed {lost:.0%} of the weight")
-        return capped
+
+def power_that_keeps(log_weights: np.ndarray, size: float) -> float:
+    """The largest η ≤ 1 at which the weights w^η have this effective size.
+
+    η = 0 is the sampler's own law and η = 1 the target. At the size of the answer, a correction is
+    no noisier than raw draws are. As the pool grows η reaches 1, so the answer stays consistent.
+    """
+
+    def surplus(log_power: float) -> float:
+        return effective_size(np.exp(log_power) * log_weights) - size
+
+    if surplus(0) >= 0:
+        return 1.0
+    return float(np.exp(brentq(surplus, np.log(0.1 / np.ptp(log_weights)), 0, xtol=0.01)))
+
+
+def standard_error_of_log_z(ess: float, count: int) -> float:
+    """That of the log of a mean of independent weights, as far as they show it."""
+    return float(np.sqrt(max(1 / ess - 1 / count, 0)))

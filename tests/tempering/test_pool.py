@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from gaussian_models import new_run
 
-from dsbbench.core.weights import effective_size, normalised
+from dsbbench.core.weights import effective_size, normalised, pareto_k
 from dsbbench.tempering.pool import Pool
 
 
@@ -27,17 +27,35 @@ def test_a_stream_keeps_its_weights_in_memory_that_does_not_follow_its_length():
     assert np.exp(log_weights - pool.log_sum).sum() == pytest.approx(1, abs=error)
 
 
-@pytest.mark.parametrize(
-    ("truncate", "heavy", "kept"),
-    [(True, 1, 110), (True, 2, 120), (True, 3, 1000), (False, 1, 1000)],
-)
-def test_only_a_stray_weight_or_two_are_capped(truncate, heavy, kept):
-    weights, run = np.ones(10_000), new_run(1, samples=500)
-    weights[:heavy] = 1000
+def pooled(x, log_weights, truncate=True):
+    run = new_run(1, samples=500)
     pool = Pool(run.samples, np.random.default_rng(0), truncate)
-    pool.add(np.arange(10_000.0)[:, None], np.log(weights))
-    answer = pool.answer(run, log_z=0.0, elbo=None)
-    share = normalised(answer.log_weights)[answer.points[:, 0] < heavy].sum()
-    assert share == pytest.approx(heavy * kept / (10_000 + heavy * kept), rel=0.01)
-    assert answer.ess <= effective_size(np.log(weights)) + 1e-6
-    assert len(run.notes) == (kept < 1000)
+    for rows in np.split(np.arange(len(x)), 100):
+        pool.add(x[rows], log_weights[rows])
+    return pool.answer(run, log_z=0.0, elbo=None), run
+
+
+def test_weights_that_are_only_noise_do_not_spoil_the_answer():
+    x, noise = np.random.default_rng(0).normal(size=(2, 2000, 200))
+    log_weights = 4 * noise[:, 0]
+
+    def error(answer):
+        """The mean's squared error, over that of as many exact draws. Its sd is a tenth."""
+        return 500 * np.mean((normalised(answer.log_weights) @ answer.points) ** 2)
+
+    (flattened, run), (plain, _) = pooled(x, log_weights), pooled(x, log_weights, False)
+    assert error(flattened) < 1.2**2 + 4 * 0.1 < error(plain) / 10
+    assert flattened.ess == pytest.approx(effective_size(log_weights))
+    assert "flattens" in run.notes[0]
+
+
+@pytest.mark.parametrize("count", [1000, 50_000])
+def test_bounded_weights_are_left_alone_however_few_carry_them(count):
+    x = np.random.default_rng(0).uniform(-12, 12, (count, 1))
+    log_weights = -(x[:, 0] ** 2) / 2
+    answer, run = pooled(x, log_weights)
+    assert answer.pareto_k == pytest.approx(pareto_k(log_weights))
+    assert normalised(answer.log_weights) @ answer.points[:, 0] ** 2 == pytest.approx(
+        1, abs=4 * np.sqrt(2 / answer.ess)
+    )
+    assert not run.notes

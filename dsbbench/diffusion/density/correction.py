@@ -19,7 +19,7 @@ from dsbbench.core.weights import effective_size, log_mean
 from dsbbench.diffusion.density.model import DRAW_BATCH, Model, State
 from dsbbench.diffusion.density.options import PathOptions
 from dsbbench.diffusion.networks import as_float
-from dsbbench.tempering.pool import Pool
+from dsbbench.tempering.pool import Pool, standard_error_of_log_z
 
 _FEWEST_EFFECTIVE = 10
 _MOST_WEIGHING_BATCHES = 20
@@ -181,16 +181,16 @@ def summarise(batches: Iterable[Batch], planned: int, run: Run, pool: Pool | Non
         run.record(paths_for_z=paths, rejected=lost)
     if held < run.samples and pool is None:
         run.note(f"only {held:,} paths ended where the density is positive, so the draws repeat")
-    if 2 * log_sum - log_sum_of_squares < np.log(_FEWEST_EFFECTIVE):
+    if (effective := np.exp(2 * log_sum - log_sum_of_squares)) < _FEWEST_EFFECTIVE:
         run.note(f"log_z is unreliable: fewer than {_FEWEST_EFFECTIVE} paths carry the weight")
     raw = np.concatenate(points)[np.arange(run.samples) % held]
-    log_z = float(log_sum - np.log(paths))
+    log_z, error = float(log_sum - np.log(paths)), standard_error_of_log_z(effective, paths)
     # The bound of the sampler with its rejections, where the plain mean would be −∞.
     elbo = float(total / (paths - lost) + np.log1p(-lost / paths))
     if pool is None:
         ess = effective_size(np.concatenate(own)[: run.samples])
-        return Result(raw, log_z=log_z, elbo=elbo, ess=ess)
-    return replace(pool.answer(run, log_z=log_z, elbo=elbo), raw=raw)
+        return Result(raw, log_z=log_z, elbo=elbo, ess=ess, log_z_se=error)
+    return replace(pool.answer(run, log_z=log_z, elbo=elbo, log_z_se=error), raw=raw)
 
 
 @compiled
