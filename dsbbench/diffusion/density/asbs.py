@@ -88,7 +88,7 @@ class ASBS(PathOptions):
     ] = None
     paths: Annotated[
         int | None,
-        Option("The most paths for training and for Z; auto bounds the time.", at_least=1),
+        Option("The most paths for training and for Z; auto is the whole budget.", at_least=1),
     ] = None
     width: Annotated[
         int | None,
@@ -106,8 +106,8 @@ class ASBS(PathOptions):
         return PILOT_DRAWS + whole_batches(samples) + (self.rounds or 1) * _BATCH
 
     def scaled(self, work: int) -> tuple[Method, int]:
-        # Left to their rules, these would grow only as the root of the work.
-        return replace(self, paths=self.paths or work, updates=self.updates or 1 + work // 64), work
+        # Left to their rule, the updates would grow only as the root of the work.
+        return replace(self, updates=self.updates or 1 + work // 64), work
 
     def fit(self, problem: DensityProblem, run: Run) -> State:
         start = fitted_start(self, problem, run, self.sigma)
@@ -192,11 +192,7 @@ def settled(options: ASBS, start: Start, run: Run) -> Settings:
     """What ``auto`` means, for the rest of the budget."""
     close, fewest = start.close, (options.rounds or 1) * _BATCH
     spare = run.remaining - whole_batches(run.samples)
-    # A path is one evaluation but many steps, so the budget alone would not bound the time.
-    most = options.paths or int((600 if close else 120) * math.sqrt(run.budget))
-    paths = min(spare, max(most, fewest))
-    if paths < spare:
-        run.note("the paths are capped to bound the time: part of the budget is not spent")
+    paths = min(spare, max(options.paths or spare, fewest))
     # Each path serves many updates, so training runs short of time before it does of paths.
     z_share = (0.9 if close else 0.6) if options.z_share is None else options.z_share
     batches = max(int((1 - z_share) * paths), fewest) // _BATCH

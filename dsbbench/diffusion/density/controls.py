@@ -56,9 +56,7 @@ def moments(params: Params, clock: Array) -> Moment:
     return Moment(networks.embed(params["network"], clock), gain, score_gain, 0.1 * log_noise)
 
 
-def control(
-    params: Params, chosen: Array, activation: Activation
-) -> Callable[[Moment, Array, Array | None], Array]:
+def control(params: Params, chosen: Array, activation: Activation) -> Callable[..., Array]:
     """u as a function of a moment, the rows z and their scores, for the ``chosen`` components."""
     network = params["network"]
     own = networks.embed_context(network, chosen) if chosen.shape[1] > 1 else None

@@ -11,16 +11,22 @@ Two networks hold the drifts, less their part −z/2. ``backward`` is f²ⁿ⁺�
 the paper's u is a difference of two networks, and nothing grows with the rounds. ``forward`` is
 f²ⁿ⁺¹ = −f²ⁿ + ∇log Π²ⁿ, which makes score matching a matching of means.
 
+One guard departs from the box. Where the score had no data, the flow's Π₀²ⁿ can be far too low, and
+the loss would send every path there. So log (γ/Π₀²ⁿ) is cut at a ``ceiling``, where it becomes an
+outlier among the last round's paths. At the bridge it is constant, so the fixed point stays.
+
 ``path_loss`` and ``draw`` are the default, and depart from the box. They make the same projection
 in discrete time, against the forward kernels. That needs no flow, and leaves Z unbiased.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dsbbench.core.compilation import compiled
@@ -28,23 +34,34 @@ from dsbbench.core.randomness import fast_key
 from dsbbench.diffusion import flow, sde, training
 from dsbbench.diffusion.density import ddgs
 from dsbbench.diffusion.density.controls import control, moments, velocity
-from dsbbench.diffusion.density.model import Kernel, Model, Paths, Step, mean_loss
-from dsbbench.diffusion.networks import Params
+from dsbbench.diffusion.density.model import DRAW_BATCH, Kernel, Model, Paths, Step, mean_loss
+from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.training import Schedule
+
+CEILING_PATHS = 5 * DRAW_BATCH
 
 Keys = Callable[[], Array]
 # (model, backward, forward, next_key, schedule) -> the next backward drift, and its negative ELBO.
 Projection = Callable[[Model, Params, Any, Keys, Schedule], tuple[Params, float]]
 
 
-class Round(NamedTuple):
-    """The drifts f²ⁿ, f²ⁿ⁺¹ and f²ⁿ⁺², and the losses of the last two."""
+class Flow(NamedTuple):
+    """What gives log (γ/Π₀²ⁿ): the drifts f²ⁿ and f²ⁿ⁺¹, the flow's times, and the guard."""
 
     previous: Params
+    forward: Params
+    times: Any
+    ceiling: Any
+
+
+class Round(NamedTuple):
+    """The drifts f²ⁿ⁺¹ and f²ⁿ⁺², their losses, and the flow if one was used."""
+
     forward: Params
     backward: Params
     forward_loss: float | None
     loss: float
+    flow: Flow | None
 
 
 def train(
@@ -61,16 +78,18 @@ def train(
     Π⁰ is stationary, so ``forward`` starts at zero, and the first round is Algorithm 3.
     """
     for n, (reversal, projection) in enumerate(schedules):
-        previous, misfit = backward, None
+        misfit = last = None
         if n > 0:
-            data: Any = model, previous
+            data: Any = model, backward
             forward, misfit = training.train(score_loss, forward, data, next_key(), reversal)
         if n > 0 and flow_times is not None:
-            data = model, previous, forward, flow_times
-            backward, loss = training.train(flow_loss, previous, data, next_key(), projection)
+            last = Flow(backward, forward, flow_times, as_float(np.inf))
+            last = last._replace(ceiling=ceiling(model, last, next_key))
+            data = model, last
+            backward, loss = training.train(flow_loss, backward, data, next_key(), projection)
         else:
-            backward, loss = project(model, previous, forward, next_key, projection)
-        yield Round(previous, forward, backward, misfit, loss)
+            backward, loss = project(model, backward, forward, next_key, projection)
+        yield Round(forward, backward, misfit, loss, last)
 
 
 def score_loss(forward: Params, data: tuple[Model, Params], key: Array) -> Array:
@@ -101,37 +120,39 @@ def step(z: Array, now: Step, backward: Kernel, previous: Kernel) -> tuple[Array
     return now.decay * z + sd * stride, own - other
 
 
-def flow_loss(backward: Params, data: tuple[Model, Params, Params, Array], key: Array) -> Array:
+def flow_loss(backward: Params, data: tuple[Model, Flow], key: Array) -> Array:
     """KL(Q | Π²ⁿ⁺¹) − log Z. One random probe of the flow's divergence is enough for a loss."""
     paths, log_weights = _weighed_by_flow(backward, *data, key, probes=1)
     return mean_loss(-log_weights, paths.cost)
 
 
 @compiled
-def draw_by_flow(
-    model: Model, backward: Params, previous: Params, forward: Params, times: Any, key: Array
-) -> tuple[Array, Array]:
+def draw_by_flow(model: Model, backward: Params, last: Flow, key: Array) -> tuple[Array, Array]:
     """A batch of Z_T, with log weights that are only as right as the learned score."""
-    paths, log_weights = _weighed_by_flow(backward, model, previous, forward, times, fast_key(key))
+    paths, log_weights = _weighed_by_flow(backward, model, last, fast_key(key))
     return model.points(paths), log_weights
 
 
 def _weighed_by_flow(
-    backward: Params,
-    model: Model,
-    previous: Params,
-    forward: Params,
-    times: Array,
-    key: Array,
-    probes: int | None = None,
+    backward: Params, model: Model, last: Flow, key: Array, probes: int | None = None
 ) -> tuple[Paths, Array]:
     """Paths of Q, and log (γ/Π₀²ⁿ)(Z_T) + log dΠ²ⁿ/dQ."""
     path_key, probe_key = jax.random.split(key)
-    paths = model.walk(step, (backward, previous), path_key)
-    field = velocity(paths.chosen, model.activation, times[-1], previous, forward)
-    log_end = flow.log_density(field, paths.end, times, probe_key, probes=probes)
+    paths = model.walk(step, (backward, last.previous), path_key)
+    field = velocity(paths.chosen, model.activation, last.times[-1], last.previous, last.forward)
+    log_end = flow.log_density(field, paths.end, last.times, probe_key, probes=probes)
     log_gamma = model.log_phi(paths.chosen, paths.end) + sde.log_normal(paths.end)
-    return paths, log_gamma - log_end - paths.cost
+    return paths, jnp.minimum(log_gamma - log_end, last.ceiling) - paths.cost
+
+
+def ceiling(model: Model, last: Flow, next_key: Keys) -> np.ndarray:
+    """Tukey's upper fence for log (γ/Π₀²ⁿ)(Z_T), which is a path's log weight when u = 0."""
+    model, batches = replace(model, batch=DRAW_BATCH), range(CEILING_PATHS // DRAW_BATCH)
+    values = np.ravel([draw_by_flow(model, last.previous, last, next_key())[1] for _ in batches])
+    if not np.isfinite(values).any():
+        return last.ceiling
+    low, high = np.quantile(values[np.isfinite(values)], [0.25, 0.75])
+    return as_float(high + 1.5 * (high - low))
 
 
 def path_step(

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from dsbbench.core.errors import InputError
-from dsbbench.core.method import Method, Result, Run
+from dsbbench.core.method import Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
 from dsbbench.diffusion.density import (
@@ -65,9 +65,6 @@ class DDGS(LossOptions):
 
     def minimum_budget(self, problem: DensityProblem, samples: int) -> int:
         return settings.minimum_budget(self, samples)
-
-    def scaled(self, work: int) -> tuple[Method, int]:
-        return settings.scaled(self, work)
 
     def fit(self, problem: DensityProblem, run: Run) -> State:
         start = fitted_start(self, problem, run, self.sigma)
@@ -128,9 +125,6 @@ class PIS(LossOptions):
     def minimum_budget(self, problem: DensityProblem, samples: int) -> int:
         return settings.minimum_budget(self, samples)
 
-    def scaled(self, work: int) -> tuple[Method, int]:
-        return settings.scaled(self, work)
-
     def fit(self, problem: DensityProblem, run: Run) -> State:
         start = fitted_start(self, problem, run, self.sigma * math.sqrt(self.horizon or 1))
         chosen = settings.for_pis(self, start, run)
@@ -171,13 +165,11 @@ class DSBGS(LossOptions):
         return self.form == "ode" and self.rounds > 1
 
     def minimum_budget(self, problem: DensityProblem, samples: int) -> int:
-        return settings.minimum_budget(self, samples, self.rounds)
-
-    def scaled(self, work: int) -> tuple[Method, int]:
-        return settings.scaled(self, work, self.rounds)
+        return settings.minimum_budget(self, samples, self.rounds) + self._guarding
 
     def fit(self, problem: DensityProblem, run: Run) -> State:
         start = fitted_start(self, problem, run, self.sigma)
+        run.charge(self._guarding)
         chosen = settings.for_dsb_gs(self, start, run, self.rounds)
         run.record(settings=asdict(chosen))
         chain = Chain.stationary(chosen.horizon, chosen.steps)
@@ -199,14 +191,16 @@ class DSBGS(LossOptions):
 
         state = model.stored(chosen.horizon, chosen.extra_paths)
         state |= {"backward": last.backward, "forward": last.forward}
-        state |= {"previous": last.previous} if self.uses_flow else {}
+        if last.flow is not None:
+            state |= {"previous": last.flow.previous, "ceiling": last.flow.ceiling}
         return correction.with_components_weighed(self, self.draw, problem, run, state)
 
     def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
         if not self.uses_flow:
             return dsb_gs.draw(model, state["backward"], state.get("forward"), key)
-        drifts = state["backward"], state["previous"], state["forward"]
-        return dsb_gs.draw_by_flow(model, *drifts, self._times(state["horizon"]), key)
+        times, ceiling = self._times(state["horizon"]), state.get("ceiling", as_float(np.inf))
+        last = dsb_gs.Flow(state["previous"], state["forward"], times, ceiling)
+        return dsb_gs.draw_by_flow(model, state["backward"], last, key)
 
     def sample(self, problem: DensityProblem, run: Run, state: State) -> Result:
         if self.uses_flow:
@@ -220,6 +214,10 @@ class DSBGS(LossOptions):
         if self.uses_flow:
             return None
         return reverse_paths.log_weights(problem, state, self.activation, points, key)
+
+    @property
+    def _guarding(self) -> int:
+        return (self.rounds - 1) * dsb_gs.CEILING_PATHS if self.uses_flow else 0
 
     def _times(self, horizon: float) -> np.ndarray:
         return probability_flow.times(horizon, _BRIDGE_FLOW_STEPS)

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from dsbbench.core.method import Method, Run
+from dsbbench.core.method import Run
 from dsbbench.diffusion.density.model import DRAW_BATCH, whole_batches
 from dsbbench.diffusion.density.options import LossOptions
 from dsbbench.diffusion.density.start import PILOT_DRAWS, Start
@@ -22,7 +22,7 @@ _UPDATES_FROM_AFAR = 400
 # Near a good fit, more evaluations of training than this no longer raise the ELBO.
 _AMPLE_TRAINING = 2_000_000
 _AMPLE_PATHS = 200_000
-_BUDGET_OF_THE_PATH_CAP = 10_000_000
+_REVERSAL_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -61,22 +61,31 @@ class BridgeSettings(Settings):
 
 
 def for_ddgs(options: LossOptions, start: Start, run: Run) -> Settings:
-    return _settled(options, start, run, _horizon(start), 1)[0]
+    return _settled(options, start, run, _horizon(start), 1)
 
 
 def for_pis(options: LossOptions, start: Start, run: Run) -> Settings:
-    return _settled(options, start, run, 1.0, 1)[0]
+    return _settled(options, start, run, 1.0, 1)
 
 
 def for_dsb_gs(options: LossOptions, start: Start, run: Run, rounds: int) -> BridgeSettings:
-    """A round of IPF shrinks the error about as much as one more horizon's length does."""
-    first, paths = _settled(options, start, run, _horizon(start) / rounds, rounds)
-    # A path calls the target only for its score, so without that the reversal is free.
-    batches = max(int((0.5 if first.score else 1) * paths) // first.batch, 1)
+    """The choices of DDGS, with its training shared among the rounds."""
+    first = _settled(options, start, run, _horizon(start), rounds)
+    if not (options.horizon or first.close):
+        # Later rounds make up for a short horizon, whose steps are more exact. The flow has few.
+        shrinkage = rounds if options.uses_flow else (rounds + 1) / 2
+        first = replace(first, horizon=first.horizon / shrinkage)
+    # The reversal is a regression, and soon done. The flow needs its score far more exactly.
+    reversal = first.batches if options.uses_flow else max(int(_REVERSAL_SHARE * first.batches), 1)
+    # A reversal calls the target only for the score, so without that it is free.
+    projection = first.batches - reversal if first.score else first.batches
     # Near a good fit there is little to learn, and a large step would learn mostly noise.
     rate = first.learning_rate / 5 if first.close else first.learning_rate
     return BridgeSettings(
-        **asdict(first), reversal_batches=batches, reversal_rate=rate, projection_batches=batches
+        **asdict(first),
+        reversal_batches=reversal,
+        reversal_rate=rate,
+        projection_batches=projection,
     )
 
 
@@ -85,27 +94,15 @@ def minimum_budget(options: LossOptions, samples: int, rounds: int = 1) -> int:
     return PILOT_DRAWS + (whole_batches(samples) + _fewest_paths(options, rounds)) * path_cost
 
 
-def scaled(options: LossOptions, work: int, rounds: int = 1) -> tuple[Method, int]:
-    """For a time budget: the count at which training takes ``work`` paths, if they are capped."""
-    if options.score is not False and not options.uses_flow:
-        return options, work
-    cap = _most_free_paths(options, 0, rounds)
-    # The automatic steps would double where the budget jumps.
-    pinned = replace(options, steps=options.steps or _FREE_STEPS)
-    return pinned, work if work <= cap else work * _BUDGET_OF_THE_PATH_CAP // cap
-
-
 def usual_steps(left: int) -> int:
     """Finer steps make a better sampler but fewer updates, so they double as the budget grows."""
     return _FEWEST_STEPS * 2 ** bisect_left([2e5, 2e6, 5e7], left)
 
 
-def _settled(
-    options: LossOptions, start: Start, run: Run, horizon: float, rounds: int
-) -> tuple[Settings, int]:
+def _settled(options: LossOptions, start: Start, run: Run, horizon: float, rounds: int) -> Settings:
     left, close = run.remaining, start.close
     draws, fewest = whole_batches(run.samples), _fewest_paths(options, rounds)
-    score, steps = _score_and_steps(options, left, draws, rounds, close)
+    score, steps = _score_and_steps(options, left, draws, rounds, close or start.covers)
     # Only the losses of variance move mass between modes that share one component.
     many_modes = start.covers and score and options.loss != "kl"
     if many_modes:
@@ -117,14 +114,10 @@ def _settled(
 
     path_cost = steps + 1 if score else 1
     spare = left // path_cost - draws
-    extra = int(_z_share(options, left, score, close, rounds) * left) // path_cost
+    extra = int(_z_share(options, left, score, close) * left) // path_cost
     extra = max(extra, min(_stand_ins(draws, start.pilot), spare // 2))
     extra = max(min(extra, spare - fewest), 0) // DRAW_BATCH * DRAW_BATCH
-    paths = spare - extra
-    if not score and paths > (cap := _most_free_paths(options, run.budget, rounds)):
-        paths = cap
-        run.note("without the score, training stops early: part of the budget is not spent")
-    paths //= rounds
+    paths = (spare - extra) // rounds
     # Few paths are best spent on many small updates, and many on quieter gradients.
     batch = options.batch or _SMALLEST_BATCH * 2 ** bisect_left([1e4, 2e5, 1e6], paths)
     return Settings(
@@ -138,7 +131,7 @@ def _settled(
         batch=batch,
         batches=max(paths // batch, 1),
         extra_paths=extra,
-    ), paths
+    )
 
 
 def _horizon(start: Start) -> float:
@@ -147,17 +140,17 @@ def _horizon(start: Start) -> float:
 
 
 def _score_and_steps(
-    options: LossOptions, left: int, draws: int, rounds: int, close: bool
+    options: LossOptions, left: int, draws: int, rounds: int, at_once: bool
 ) -> tuple[bool, int]:
-    """Near a good fit the score helps at once. From afar it helps only after many updates."""
+    """The score helps at once near a good fit or among many modes, and else after many updates."""
     steps, fewest = options.steps or usual_steps(left), draws + _fewest_paths(options, rounds)
     if options.score:
         while not options.steps and steps > _FEWEST_STEPS and (steps + 1) * fewest > left:
             steps //= 2
         return True, steps
-    from_afar = draws + _UPDATES_FROM_AFAR * rounds * (options.batch or 2 * _SMALLEST_BATCH)
-    pays = left // (steps + 1) >= (2 * fewest if close else from_afar)
-    if options.score is None and not options.uses_flow and pays:
+    needed = max(draws + _UPDATES_FROM_AFAR * (options.batch or 2 * _SMALLEST_BATCH), fewest)
+    needed = min(needed, 2 * fewest) if at_once else needed
+    if options.score is None and not options.uses_flow and left // (steps + 1) >= needed:
         return True, steps
     return False, options.steps or max(steps, _FREE_STEPS)
 
@@ -167,23 +160,14 @@ def _fewest_paths(options: LossOptions, rounds: int) -> int:
     return _FEWEST_UPDATES * rounds * (options.batch or _SMALLEST_BATCH)
 
 
-def _most_free_paths(options: LossOptions, budget: int, rounds: int) -> int:
-    """Without the score a path is one evaluation, so the budget alone would not bound the time.
-
-    A path through a bridge's probability flow takes much longer, so it gets the lower cap.
-    """
-    cap = max(50_000 * rounds, 0 if options.uses_flow and rounds > 1 else 400_000)
-    return max(cap, cap * budget // _BUDGET_OF_THE_PATH_CAP)
-
-
-def _z_share(options: LossOptions, left: int, score: bool, close: bool, rounds: int) -> float:
+def _z_share(options: LossOptions, left: int, score: bool, close: bool) -> float:
     """What training cannot use goes on more paths for Z. From afar, it can use nearly all."""
     if options.z_share is not None:
         return options.z_share
     if options.uses_flow:
         return 0.0
     if not score:
-        return min(0.2, _most_free_paths(options, left, rounds) / 4 / left)
+        return 0.2
     return float(np.clip(1 - _AMPLE_TRAINING / left, 0.2, 0.8)) if close else 0.1
 
 

@@ -11,6 +11,7 @@ from dsbbench.diffusion.density import adjoint_matching, asbs
 from dsbbench.diffusion.density.adjoint_matching import Ends
 from dsbbench.diffusion.density.asbs import ASBS
 from dsbbench.diffusion.density.model import Model
+from dsbbench.diffusion.density.start import fitted_start
 
 LAW, LOG_Z, HORIZON = stats.norm(3.0, 0.5), 7.0, 0.5
 TARGET = density(3.0, 0.5, log_z=LOG_Z)
@@ -97,10 +98,12 @@ def test_the_bridge_between_stationary_ends_is_stationary():
     np.testing.assert_allclose(first + rho * last, np.exp(-behind / 2), atol=1e-5)
 
 
-def test_a_time_budget_scales_paths_and_updates_alike():
-    (small, _), (large, count) = ASBS().scaled(10**6), ASBS().scaled(10**8)
-    assert large.paths == count == 100 * small.paths
-    assert large.updates == pytest.approx(100 * small.updates, rel=0.01)
+@pytest.mark.parametrize("budget", [10**4, 10**6, 10**8])
+def test_it_spends_its_budget(budget):
+    run = new_run(budget, samples=2000)
+    start = fitted_start(ASBS(**SMALL), TARGET.problem("density"), run, 1)
+    chosen = asbs.settled(ASBS(), start, run)
+    assert 0 <= budget - 2000 - chosen.rounds * chosen.paths - chosen.extra_paths < 100
 
 
 def test_a_saved_sampler_repeats_its_draws(tmp_path):

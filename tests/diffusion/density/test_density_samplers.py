@@ -8,9 +8,11 @@ from gaussian_models import density, ipf_iterates, moments, new_run, sinkhorn_co
 from scipy import stats
 
 import dsbbench
-from dsbbench.diffusion.density import correction, ddgs
+from dsbbench.diffusion.density import correction, ddgs, dsb_gs, probability_flow, settings
 from dsbbench.diffusion.density.methods import DDGS, DSBGS
 from dsbbench.diffusion.density.model import Model
+from dsbbench.diffusion.density.start import fitted_start
+from dsbbench.diffusion.sde import Chain
 from dsbbench.metrics.scoring import score_draws
 
 PLAIN = "precondition=none,score=false,steps=16,width=16,batch=64,z_share=0"
@@ -29,18 +31,44 @@ def bridge(law, form, horizon, rounds, seed=0):
 def test_bridge_follows_the_gaussian_iterates(form, law, horizon):
     exact = ipf_iterates(stats.norm(*law), horizon, 3)
     assert abs(exact[0, 0] - exact[1, 0]) > 0.2
-    for rounds, expected in enumerate(exact, 1):
+    # One round is DDGS in either form.
+    for rounds in (1, 2, 3) if form == "path" else (3,):
+        expected = exact[rounds - 1]
         draws = bridge(law, form, horizon, rounds)
         np.testing.assert_allclose(moments(draws), expected, atol=0.05)
         assert [row["round"] for row in draws.diagnostics[1:]] == list(range(1, rounds + 1))
 
 
-def test_one_round_is_ddgs():
-    ours = bridge((3.0, 0.5), "path", 0.5, 1)
-    theirs = dsbbench.sample(density(3.0, 0.5), f"ddgs:horizon=0.5,{PLAIN}", 58_000, 1, DRAWS)
-    # Two independent means, and about as much again from the two trainings.
-    error = 2 * np.std(ours) / np.sqrt(DRAWS)
-    np.testing.assert_allclose(moments(ours), moments(theirs), atol=4 * error)
+def test_the_guard_bounds_the_weights_of_a_flow_that_is_far_too_low():
+    start = fitted_start(DDGS(precondition="none"), density(0, 1).problem("density"), new_run(1), 1)
+    model, run = start.model(Chain.stationary(1, 4), "silu", 100), new_run(1)
+    zero = model.new_control(run.next_key(), 8, learn_noise=False)
+    # Π₀ is N(0, 1), but this forward drift makes the flow's a third as wide.
+    wrong = zero | {"linear": zero["linear"] + 2.2 * np.eye(len(zero["linear"]), 1, dtype="f")}
+    last = dsb_gs.Flow(zero, wrong, probability_flow.times(1, 8), np.asarray(np.inf, "f"))
+    guarded = last._replace(ceiling=dsb_gs.ceiling(model, last, run.next_key))
+    free, cut = (dsb_gs.draw_by_flow(model, zero, x, jax.random.key(1))[1] for x in (last, guarded))
+    assert cut.max() <= guarded.ceiling + 1e-5 < free.max() - 3
+    assert np.mean(cut == free) > 0.75
+
+
+@pytest.mark.slow
+def test_the_printed_bridge_ends_on_a_funnel():
+    draws = dsbbench.sample("funnel", "dsb-gs:precondition=none,learn_noise=false,form=ode", 1e5)
+    assert abs(draws.info["log_z"]) < 2
+
+
+@pytest.mark.parametrize("covers", [False, True])
+@pytest.mark.parametrize("budget", [10**4, 10**5, 10**6, 10**8])
+def test_the_bridge_makes_the_choices_of_ddgs_and_both_spend_their_budget(budget, covers):
+    run = new_run(budget, samples=2000)
+    start = fitted_start(DDGS(precondition="none"), density(0, 1).problem("density"), run, 1)
+    start = start._replace(covers=covers)
+    one, three = settings.for_ddgs(DDGS(), start, run), settings.for_dsb_gs(DSBGS(), start, run, 3)
+    assert (one.score, one.loss, one.steps) == (three.score, three.loss, three.steps)
+    for chosen, rounds in ((one, 1), (three, 3)):
+        paths = rounds * chosen.batches * chosen.batch + chosen.extra_paths + 2000
+        assert 0.98 * budget < paths * chosen.path_cost <= budget
 
 
 @pytest.mark.slow
@@ -62,7 +90,9 @@ def test_converged_bridge_is_the_entropic_transport_plan():
     assert abs(np.corrcoef(pairs.T)[0, 1] - expected) < 4 * (1 - expected**2) / len(pairs) ** 0.5
 
 
-@pytest.mark.parametrize("method", ["ddgs", "ddgs:dynamics=ode", "dsb-gs", "pis"])
+@pytest.mark.parametrize(
+    "method", ["ddgs", "ddgs:dynamics=ode", "pis", pytest.param("dsb-gs", marks=pytest.mark.slow)]
+)
 def test_defaults_recover_a_gaussian(method):
     draws = dsbbench.sample(density(3.0, 0.5, log_z=7.0), method, 40_000, samples=2000)
     np.testing.assert_allclose(moments(draws), [3.0, 0.5], atol=4 * 0.5 / 2000**0.5)

@@ -3,7 +3,7 @@
 import itertools
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Annotated, Any
 
 import jax
@@ -51,7 +51,7 @@ class BufferedSampler(TemperedMethod):
     learning_rate: Annotated[float, Option("Adam's peak step.", above=0)] = 6e-3
     z_share: Annotated[
         float | None,
-        Option("Share of the budget for more draws behind log Z.", at_least=0, at_most=0.9),
+        Option("The least share of the budget for draws behind log Z.", at_least=0, at_most=0.9),
     ] = None
     weighted: Annotated[
         bool, Option("Correct the answer by importance weights, from all draws since training.")
@@ -74,10 +74,6 @@ class BufferedSampler(TemperedMethod):
     def recall(self, law: Law, component: np.ndarray, z: np.ndarray, key: Array) -> Array:
         """The same log density for given rows, as if ``propose`` had drawn them."""
 
-    @abstractmethod
-    def passes(self, law: Law) -> int:
-        """How many times one draw goes through a network."""
-
     def updates_in(self, usual: int) -> int:
         """The updates of a round, for which the default rule gives ``usual``."""
         return usual if self.updates is None else self.updates
@@ -88,8 +84,7 @@ class BufferedSampler(TemperedMethod):
     def fit(self, problem: DensityProblem, run: Run) -> State:
         spare = run.budget - self.minimum_budget(problem, run.samples)
         z_share = defaults.Z_SHARE if self.z_share is None else self.z_share
-        extra = min(int(z_share * run.budget), spare)
-        kept = _whole_blocks(run.samples) + extra
+        kept = _whole_blocks(run.samples) + min(int(z_share * run.budget), spare)
         bridge = self.bridge(problem, run, kept + defaults.fewest_for_rounds(self.rounds))
         plan = defaults.plan(run.remaining - kept, problem.dim, self.rounds)
         buffer = Buffer.by_smc(bridge, run, plan.smc, plan.size, plan.work)
@@ -116,10 +111,9 @@ class BufferedSampler(TemperedMethod):
                 f"the learned law fits poorly, so log_z may be too low; the buffer's SMC gave "
                 f"{buffer.log_z:.2f}"
             )
-        if self.z_share is None:
-            extra = defaults.extra_draws(run.budget, self.passes(law), ess_share or 0)
-        found = {"components": frames.partition.size, "passes": self.passes(law)}
-        run.record(settings=asdict(replace(plan, rounds=number)) | found | {"extra_draws": extra})
+        extra = run.remaining - _whole_blocks(run.samples)
+        found = {"rounds": number, "components": frames.partition.size, "extra_draws": extra}
+        run.record(settings=asdict(plan) | found)
         return {"frames": frames.plain(), "law": jax.device_get(law), "extra_draws": extra}
 
     def sample(self, problem: DensityProblem, run: Run, state: State) -> Result:

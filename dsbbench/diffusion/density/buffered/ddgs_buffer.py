@@ -61,9 +61,6 @@ class DDGSBuffer(BufferedSampler):
     def recall(self, law: Law, component: np.ndarray, z: np.ndarray, key: Array) -> Array:
         return _noise(law, component, z, key)
 
-    def passes(self, law: Law) -> int:
-        return int(law["steps"])
-
 
 class Step(NamedTuple):
     """F(z_k | z_{k−1}) is N(decay z_{k−1}, variance), and z_k is α z₀ + σ ε.

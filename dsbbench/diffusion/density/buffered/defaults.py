@@ -15,7 +15,6 @@ POOR_ESS_SHARE = 0.01
 Z_SHARE = 0.12
 _MOST_ROUNDS = 4
 _ROWS_A_COORDINATE = 32
-_WANTED_ERROR = 0.01
 _LOG_RATIO_A_STEP = 0.32
 
 
@@ -65,17 +64,6 @@ def updates(first: int, number: int, ess_share: float) -> int:
 def fewest_for_rounds(rounds: int | None) -> int:
     """Each round beyond the first needs a block of draws and a move, within half of the budget."""
     return FEWEST_FOR_FIT + 3 * BLOCK * ((rounds or 1) - 1)
-
-
-def extra_draws(budget: int, passes: int, ess_share: float) -> int:
-    """The draws behind log Z, beyond the answer's, if each takes ``passes`` through a network.
-
-    Seconds limit them before evaluations do. They get one pass for every four evaluations of the
-    budget, and up to 16 times that while the standard error of log Z would be over 0.01.
-    """
-    usual = budget / 4 / passes
-    wanted = (1 / max(ess_share, 1e-6) - 1) / _WANTED_ERROR**2
-    return int(np.clip(wanted, usual, 16 * usual))
 
 
 def noise_span(local_variances: np.ndarray) -> np.ndarray:

@@ -77,9 +77,6 @@ class FlowIS(BufferedSampler):
         base, log_det = _to_base(law | {"marginals": None}, component, z)
         return _base_log_density(law["marginals"], base) + log_det
 
-    def passes(self, law: Law) -> int:
-        return self.layers
-
     def updates_in(self, usual: int) -> int:
         """An update goes through the flow both ways, so it gets half as many in the same time."""
         return usual // 2 if self.updates is None else self.updates

@@ -73,11 +73,11 @@ class Frames(NamedTuple):
     @classmethod
     def stored(cls, tree: Any) -> "Frames":
         """From the plain tuples that a saved sampler holds."""
-        partition, axes = (Mixture(weights, Gaussian(*parts)) for weights, parts in tree[:2])
+        partition, axes = map(Mixture.restored, tree[:2])
         return cls(partition, axes, tree[2])
 
     def plain(self) -> tuple[Any, ...]:
-        return (*((each.log_weights, tuple(each.parts)) for each in self[:2]), self.bend)
+        return self.partition.stored(), self.axes.stored(), self.bend
 
     def log_shares(self, x: Array) -> Array:
         """log r(c | x), with a column for each component."""
