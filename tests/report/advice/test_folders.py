@@ -31,7 +31,7 @@ def stored(folder, target, shift=0.0, track="density", **scores):
             name = f"{target}-{method}-{seed}-{budget}"
             row = {"cell": name, "target": target, "observation": None, "method": method}
             row |= {"budget": 10.0 ** (budget + 3), "budget_unit": unit, "seed": seed}
-            row |= {"suite": "custom", "track": track, "method_family": family}
+            row |= {"suite": "custom", "track": track, "method_family": family, "amortised": False}
             ladder.add(cell := Cell(name, None, row), 60)
             if not budget:
                 draws = Draws(rng.normal(place * shift, size=(800, 2)), ("b[0]", "b[1]"))
