@@ -55,7 +55,11 @@ def test_unrelated_edits_change_nothing(changed_by, tmp_path):
         ("models/scipy_laws.py", "    return ", "    return 0, "),
         ("models/target.py", "must be text", "has to be text"),
         ("**/*.py", "dsbbench.diffusion.networks import", "dsbbench.core.nets import"),
-        ("**/*.py", "diffusion import networks", "core import nets as networks"),
+        (
+            "**/*.py",
+            "import flow, networks",
+            "import flow\nfrom dsbbench.core import nets as networks",
+        ),
     ]
     assert changed_by(*edits) == set()
 

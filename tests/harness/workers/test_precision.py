@@ -86,7 +86,7 @@ def test_a_live_model_is_scored_in_the_precision_that_it_was_made_in():
     target = live(NORMAL_LAW)
     with jax.enable_x64(True):
         draws = dsbbench.sample(target, "exact", samples=200)
-        assert dsbbench.score(draws, target)["c2st"] < 0.6
+        assert dsbbench.score(draws, target, metrics="c2st")["c2st"] < 0.6
 
 
 @pytest.mark.parametrize(
@@ -289,7 +289,8 @@ target = dsbbench.DensityTarget(
 @pytest.mark.parametrize(
     ("seed", "method"),
     [
-        *((seed, "vi-is") for seed in (100, 101)),
+        (100, "vi-is"),
+        pytest.param(101, "vi-is", marks=pytest.mark.slow),
         *(
             pytest.param(seed, method, marks=pytest.mark.slow)
             for method, first in (("smc", 110), ("smc:precondition=none", 120), ("ais", 130))
