@@ -240,7 +240,7 @@ def _advance(
         return now.spent <= allowance - kernel.least_cost
 
     def is_full(now: _Progress) -> Array:
-        return now.made >= room * now.stride
+        return jax.lax.div(now.made, now.stride) == room
 
     def move(now: _Progress) -> _Progress:
         within = setting._replace(left=allowance - now.spent)

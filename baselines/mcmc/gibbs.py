@@ -23,7 +23,7 @@ _BINS = 32
 _WIDE_SHARE = 0.15
 # Jumps that are accepted this often are as useful as walks. Neither kind is ever given up.
 _FAIR_JUMP_RATE, _LEAST_SHARE = 0.15, 0.1
-_LEAST_SWEEPS = 10
+_LEAST_SWEEPS = 20
 
 
 class _Tuner(NamedTuple):
@@ -85,7 +85,8 @@ class Sweeps(Kernel):
                 jnp.where(taken, new, height),
             ), taken
 
-        now, taken = jax.lax.scan(offer, state[:2], (jnp.arange(shape[1]), hurdles.T))
+        turns = jnp.arange(shape[1]), hurdles.T
+        (position, height), taken = jax.lax.scan(offer, state[:2], turns)
 
         def mean_excess(among: Array, rate: Array) -> Array:
             return jnp.sum(among * (taken.T - rate), axis=0) / jnp.maximum(among.sum(axis=0), 1)
@@ -95,7 +96,7 @@ class Sweeps(Kernel):
             tuner.jump_rates + mean_excess(jumps, tuner.jump_rates) / (tuner.sweeps / 4 + 2),
             tuner.sweeps + 1,
         )
-        return Step(Point(*now, state.logdensity_grad), shape[1]), tuner
+        return Step(Point(position, height, state.logdensity_grad), shape[1]), tuner
 
     def tuned(self, tuner: _Tuner) -> Array:
         return jnp.stack([tuner.log_steps, jnp.log(tuner.jump_rates)])

@@ -128,7 +128,7 @@ def _one_leaf(
     tree = where(doubles, _doubled(tree, chances[2]), tree)
     has_turned = _turns(-tree.tail.momentum, tree.tip.momentum, tree.trunk.momentum)
     ended = failed | (doubles & (has_turned | (tree.trunk.leaves >= tree.most)))
-    point = where(ended, tree.trunk.choice, point)
+    point = Point(*where(ended, tree.trunk.choice, point))
     return _State(*point, tree, marks, ended), tree.acceptance / leapfrogs, diverged
 
 
