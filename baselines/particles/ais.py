@@ -6,9 +6,10 @@ import numpy as np
 
 from dsbbench.core.method import Result, Run
 from dsbbench.core.problem import DensityProblem
+from dsbbench.core.randomness import numpy_rng
 from dsbbench.core.weights import effective_size, log_mean
+from dsbbench.tempering.pool import Pool, Truncate
 from dsbbench.tempering.population import FEWEST, Mover, affordable_size, block_for, draw, sweep
-from dsbbench.tempering.reduction import weighted_answer
 from dsbbench.tempering.schedule import TemperedMethod, planned_size, temper
 from dsbbench.tempering.tempered_laws import Bridge, Tuning
 
@@ -32,6 +33,8 @@ class AIS(TemperedMethod):
     """
 
     family = "importance"
+
+    truncate: Truncate = True
 
     def fit(self, problem: DensityProblem, run: Run) -> Plan:
         mover = Mover(self.bridge(problem, run), run)
@@ -73,5 +76,6 @@ class AIS(TemperedMethod):
         )
         if np.isfinite(log_weights).any() and effective_size(log_weights) < _LEAST_ESS:
             run.note("a few chains hold nearly all the weight, so log Z is probably too low")
-        log_z, elbo = log_mean(log_weights), float(log_weights.mean())
-        return weighted_answer(run, particles.points, log_weights, log_z=log_z, elbo=elbo)
+        pool = Pool(run.samples, numpy_rng(run.next_key()), self.truncate, least_room=size)
+        pool.add(particles.points, log_weights)
+        return pool.answer(run, log_z=log_mean(log_weights), elbo=float(log_weights.mean()))

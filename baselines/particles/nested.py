@@ -13,7 +13,7 @@ from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import numpy_rng
 from dsbbench.core.weights import effective_size, normalised
-from dsbbench.tempering.pool import Pool
+from dsbbench.tempering.pool import Pool, standard_error_of_log_z
 from dsbbench.tempering.population import (
     FEWEST,
     Mover,
@@ -119,8 +119,8 @@ class Nested(BatchedMethod):
         if proposal is None:
             return _pooled(run, descents or [pilot])
         pool, count = _importance(proposal, run, run.remaining)
-        answer = pool.answer(run, log_z=float(pool.log_sum - np.log(count)), elbo=None)
-        return replace(answer, log_z_se=float(np.sqrt(max(1 / pool.ess - 1 / count, 0))))
+        log_z, error = float(pool.log_sum - np.log(count)), standard_error_of_log_z(pool.ess, count)
+        return pool.answer(run, log_z=log_z, elbo=None, log_z_se=error)
 
 
 def _descend(
@@ -130,7 +130,8 @@ def _descend(
     run, stop = mover.run, mover.run.remaining - evaluations
     live, log_volume = draw(mover.bridge, run, size, block_for(size), evaluations // 4)
     points, log_weights = live.points[:0], np.empty(0)
-    room, walks, gains = max(4 * run.samples, size), [], []
+    room, gains = max(4 * run.samples, size), []
+    walks: list[int] = []
     while True:
         heights = live.log_ratio.astype(float)
         shares = heights + log_volume - np.log(size)
@@ -195,7 +196,7 @@ def _importance(proposal: Bridge, run: Run, evaluations: int) -> tuple[Pool, int
     """Weighted draws, and how many were made."""
     most = 2**22 // proposal.problem.dim if proposal.wide else 512
     block = power_of_two(run.budget / 512, FEWEST // 2, min(most, 2**15))
-    pool = Pool(run.samples, numpy_rng(run.next_key()), least_room=block)
+    pool = Pool(run.samples, numpy_rng(run.next_key()), truncate=True, least_room=block)
     for _ in range(evaluations // block):
         drawn = jax.device_get(fresh(proposal, run, block))
         pool.add(drawn.points, drawn.log_ratio.astype(float))
