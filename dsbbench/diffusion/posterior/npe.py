@@ -60,4 +60,5 @@ class NPE(PosteriorSampler):
         """A likelihood is less noisy than a score's loss, so it bears fewer and longer steps."""
         whole = settings.effort(self.updates, budget)
         effort = whole.share(0.5) if self.updates is None else whole
-        return replace(effort, rate=1.5e-2, weight_decay=weight_decay)
+        # Decay acts in proportion to the rate, so less of it cures the same overfitting.
+        return replace(effort, rate=1.5e-2, weight_decay=min(weight_decay, 0.1))

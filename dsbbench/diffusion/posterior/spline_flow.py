@@ -136,7 +136,7 @@ def _layers(network: Params, dim: int) -> Any:
         weights = [each[name] for each in linears for name in ("weight", "bias")]
         slots, rest = eqx.partition(blank, eqx.is_inexact_array)
         filled = eqx.combine(jax.tree.unflatten(jax.tree.structure(slots), weights), rest)
-        return bijections.Chain([filled, bijections.Flip((dim,))])
+        return bijections.Chain([filled, bijections.Flip((dim,))])  # type: ignore[call-arg]
 
     return paramax.unwrap(bijections.Scan(eqx.filter_vmap(layer)(linears)))
 
