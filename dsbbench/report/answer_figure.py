@@ -43,7 +43,7 @@ def group_of(entry: Entry) -> str:
     return "classical" if entry.family in CLASSICAL else "other"
 
 
-def columns_of(courses: list[Course]) -> list[Entry]:
+def _columns_of(courses: list[Course]) -> list[Entry]:
     """By group. A method on under a quarter of the targets is left out, unless it is the user's
     or is the cheapest somewhere."""
     entries = {x.entry.label: x.entry for course in courses for x in course.main_race.costs}
@@ -59,7 +59,7 @@ def columns_of(courses: list[Course]) -> list[Entry]:
 
 def answer_figure(courses: list[Course]) -> Figure | None:
     """A block for each track; None if no goal was measured."""
-    tracks = [(own, columns_of(own)) for own in grouped(courses, lambda x: x.track).values()]
+    tracks = [(own, _columns_of(own)) for own in grouped(courses, lambda x: x.track).values()]
     if not tracks:
         return None
     heads = [0.65 + _LETTER * max(len(label(x.label)) for x in own) for _, own in tracks]

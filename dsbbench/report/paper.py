@@ -111,7 +111,7 @@ def latex_file(tables: list[PaperTable]) -> str:
 
 
 def _scores(boards: list[Board], chosen: tuple[str, ...]) -> dict[tuple[_Row, _Column], _Value]:
-    values = {}
+    values: dict[tuple[_Row, _Column], _Value] = {}
     for board in sorted(boards, key=lambda x: (x.unit == "seconds", x.budget)):
         usual = [x for x in (board.main_error, "log_z_error") if x and x in board.standings]
         budget = amount(board.budget) + " s" * (board.unit == "seconds")

@@ -113,30 +113,24 @@ def _credit(found: Findings, code: Style) -> str:
 
 
 def _prices(found: Findings) -> str:
-    fields = [
-        [
-            [x for x in course.main_race.costs if x.rungs and x.entry.family in side]
-            for side in sides
-        ]
-        for course in found.priced
-        for sides in [(DIFFUSIVE, CLASSICAL)]
-    ]
-    fields = [each for each in fields if all(each)]
+    fields = []
+    for course in found.priced:
+        costs = [x for x in course.main_race.costs if x.rungs]
+        sides = [[x for x in costs if x.entry.family in side] for side in (DIFFUSIVE, CLASSICAL)]
+        fields += [sides] * all(sides)
 
-    def leads(price: float) -> tuple[int | str, int | str]:
-        ahead = [
-            (best, theirs)
+    def leads(price: float, of: str = "") -> str:
+        clear = [
+            all(undercuts(best, x, price) for x in theirs)
             for ours, theirs in fields
             if (best := cheapest_at([*ours, *theirs], price)) and best in ours
         ]
-        clear = sum(all(undercuts(best, x, price) for x in theirs) for best, theirs in ahead)
-        return len(ahead) or "none", clear or "none"
+        return f"{len(clear)}{of} ({sum(clear) or 'none'} beyond noise)" if clear else f"none{of}"
 
-    (free, surely_free), (dear, surely_dear) = leads(0), leads(_DEAR)
+    free, dear = leads(0, f" of {counted(len(fields), 'target')}"), leads(_DEAR)
     return bool(fields) * (
-        f"In seconds, diffusion or a hybrid is cheaper than every classical method on {free} of "
-        f"{counted(len(fields), 'target')} ({surely_free} beyond noise), and on {dear} "
-        f"({surely_dear} beyond noise) if each evaluation or simulation takes {duration(_DEAR)}."
+        f"In seconds, diffusion or a hybrid is cheaper than every classical method on {free}, and "
+        f"on {dear} if each evaluation or simulation takes {duration(_DEAR)}."
     )
 
 

@@ -67,7 +67,7 @@ function overview() {
     html("ul", { class: "answer" }, DATA.sentences.map((sentence) => html("li", {}, sentence))),
     DATA.warnings.length > 0 && html("details", { class: "caution" },
       html("summary", {}, DATA.warnings.map((text) => text.split(/[:,] /)[0]).join(". ") + "."), DATA.warnings.join(" ")),
-    DATA.sections.advice.map(section),
+    html("div", { id: "advice" }, DATA.sections.advice.map(section)),
   ];
   const pictures = () => DATA.pictures.map(({ caption, source }) => card(html("img", { src: source, alt: caption }), aside(caption)));
   if (!raced.length) return { head: [head, pictures(), targetList()] };

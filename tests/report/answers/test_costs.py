@@ -151,6 +151,18 @@ def test_the_profile_is_the_share_within_a_factor_and_a_stopped_ladder_cuts_nobo
     assert not trouble_table(found.runs).rows
 
 
+def test_a_run_with_budgets_in_seconds_alone_is_ranked_in_seconds():
+    rows = []
+    for method, per_second in (("ddgs", 20), ("smc", 80)):
+        also = {"evaluations": 1e6 / per_second}
+        rows += ladder(method, 1 / per_second, (1, 10), 1, also, budget_unit="seconds")
+    (profile,) = findings_from(rows).profiles
+    assert (profile.unit, [x.entry.method for x in profile.placings]) == (
+        "seconds",
+        ["smc", "ddgs"],
+    )
+
+
 def test_the_answer_in_words_has_losses_beside_wins_and_credits_the_flow():
     rows = []
     for target, ours in (("won", 200), ("lost", 9000), ("level", 900)):
