@@ -24,7 +24,7 @@ import numpy as np
 from jax import Array
 
 from dsbbench.core.batching import spans
-from dsbbench.core.method import Method, Result, Run
+from dsbbench.core.method import Method, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
 from dsbbench.diffusion import sde, training
@@ -125,18 +125,13 @@ class ASBS(PathOptions):
         run.record(round=chosen.rounds, elbo=elbo)
         state = model.stored(chosen.horizon, chosen.extra_paths)
         state |= {"backward": backward, "forward": forward}
-        return correction.with_components_weighed(self, self.draw, problem, run, state)
+        return correction.with_components_weighed(self, problem, run, state)
 
     def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
         return dsb_gs.draw(model, state["backward"], state["forward"], key)
 
-    def sample(self, problem: DensityProblem, run: Run, state: State) -> Result:
-        return correction.answer_of_paths(self, self.draw, problem, run, state)
-
-    def reverse_log_weights(
-        self, problem: DensityProblem, state: State, points: np.ndarray, key: Array
-    ) -> np.ndarray:
-        return reverse_paths.log_weights(problem, state, self.activation, points, key)
+    sample = correction.answer_of_paths
+    reverse_log_weights = reverse_paths.log_weights
 
 
 def train(

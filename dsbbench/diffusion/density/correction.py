@@ -25,8 +25,6 @@ _FEWEST_EFFECTIVE = 10
 _MOST_WEIGHING_BATCHES = 20
 
 Batch = tuple[np.ndarray, np.ndarray]
-# An algorithm's batch of draws and their log weights, given a model, a trained state and a key.
-Draw = Callable[[Model, State, jax.Array], Any]
 
 
 @dataclass(frozen=True)
@@ -96,14 +94,16 @@ def answer(
 
 
 def answer_of_paths(
-    options: PathOptions, draw: Draw, problem: DensityProblem, run: Run, state: State
+    options: PathOptions, problem: DensityProblem, run: Run, state: State
 ) -> Result:
-    source, held = _paths(options, draw, problem, run, state), state.get("held_paths")
+    if options.uses_flow:
+        run.note("log_z is biased: it rests on the probability flow's numerical density")
+    source, held = _paths(options, problem, run, state), state.get("held_paths")
     return answer(source, state["extra_paths"], options.weighted, options.truncate, held)
 
 
 def with_components_weighed(
-    options: PathOptions, draw: Draw, problem: DensityProblem, run: Run, state: State
+    options: PathOptions, problem: DensityProblem, run: Run, state: State
 ) -> State:
     """The trained state, with each component taken as often as the target's mass there asks.
 
@@ -118,7 +118,7 @@ def with_components_weighed(
 
     def log_weights_within(index: int) -> np.ndarray:
         only = as_float(np.where(np.arange(len(state["choice"])) == index, 0, -np.inf))
-        source = _paths(options, draw, problem, run, state | {"choice": only})
+        source = _paths(options, problem, run, state | {"choice": only})
         batches = replace(source, widest=min(source.widest, repeats)).take(repeats)
         x, log_weights = map(np.concatenate, zip(*batches, strict=True))
         if pool is not None:
@@ -134,13 +134,11 @@ def with_components_weighed(
     return state
 
 
-def _paths(
-    options: PathOptions, draw: Draw, problem: DensityProblem, run: Run, state: State
-) -> Source:
+def _paths(options: PathOptions, problem: DensityProblem, run: Run, state: State) -> Source:
     model = Model.restored(problem, state, options.activation)
 
     def batch(paths: int) -> Any:
-        return draw(replace(model, batch=paths), state, run.next_key())
+        return options.draw(replace(model, batch=paths), state, run.next_key())
 
     cost = len(model.chain.clock) + 1 if "score" in state["backward"] else 1
     return Source(run, batch, DRAW_BATCH, cost, options.widest(DRAW_BATCH, model.path_numbers))

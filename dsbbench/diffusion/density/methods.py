@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from dsbbench.core.errors import InputError
-from dsbbench.core.method import Result, Run
+from dsbbench.core.method import Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
 from dsbbench.diffusion.density import (
@@ -37,7 +37,6 @@ from dsbbench.diffusion.sde import Chain
 from dsbbench.diffusion.training import Schedule
 
 _BRIDGE_FLOW_STEPS = 8
-_BIASED = "log_z is biased: it rests on the probability flow's numerical density"
 
 
 class DDGS(LossOptions):
@@ -72,25 +71,15 @@ class DDGS(LossOptions):
         euler = self.integrator == "euler" and not self.uses_flow
         chain = Chain.stationary(chosen.horizon, chosen.steps, euler)
         state = _one_round(self, run, start, chosen, chain)
-        return correction.with_components_weighed(self, self.draw, problem, run, state)
+        return correction.with_components_weighed(self, problem, run, state)
 
     def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
         if self.uses_flow:
             return probability_flow.draw(model, *self._flow(state), key)
         return ddgs.draw(model, state["backward"], key)
 
-    def sample(self, problem: DensityProblem, run: Run, state: State) -> Result:
-        if self.uses_flow:
-            run.note(_BIASED)
-        return correction.answer_of_paths(self, self.draw, problem, run, state)
-
-    def reverse_log_weights(
-        self, problem: DensityProblem, state: State, points: np.ndarray, key: Array
-    ) -> np.ndarray | None:
-        """The flow's numerical density would give no bound."""
-        if self.uses_flow:
-            return None
-        return reverse_paths.log_weights(problem, state, self.activation, points, key)
+    sample = correction.answer_of_paths
+    reverse_log_weights = reverse_paths.log_weights
 
     def log_density(
         self, problem: DensityProblem, state: State, points: np.ndarray, key: Array
@@ -129,18 +118,13 @@ class PIS(LossOptions):
         start = fitted_start(self, problem, run, self.sigma * math.sqrt(self.horizon or 1))
         chosen = settings.for_pis(self, start, run)
         state = _one_round(self, run, start, chosen, Chain.brownian(chosen.steps))
-        return correction.with_components_weighed(self, self.draw, problem, run, state)
+        return correction.with_components_weighed(self, problem, run, state)
 
     def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
         return ddgs.draw(model, state["backward"], key)
 
-    def sample(self, problem: DensityProblem, run: Run, state: State) -> Result:
-        return correction.answer_of_paths(self, self.draw, problem, run, state)
-
-    def reverse_log_weights(
-        self, problem: DensityProblem, state: State, points: np.ndarray, key: Array
-    ) -> np.ndarray:
-        return reverse_paths.log_weights(problem, state, self.activation, points, key)
+    sample = correction.answer_of_paths
+    reverse_log_weights = reverse_paths.log_weights
 
 
 class DSBGS(LossOptions):
@@ -193,7 +177,7 @@ class DSBGS(LossOptions):
         state |= {"backward": last.backward, "forward": last.forward}
         if last.flow is not None:
             state |= {"previous": last.flow.previous, "ceiling": last.flow.ceiling}
-        return correction.with_components_weighed(self, self.draw, problem, run, state)
+        return correction.with_components_weighed(self, problem, run, state)
 
     def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
         if not self.uses_flow:
@@ -202,18 +186,8 @@ class DSBGS(LossOptions):
         last = dsb_gs.Flow(state["previous"], state["forward"], times, ceiling)
         return dsb_gs.draw_by_flow(model, state["backward"], last, key)
 
-    def sample(self, problem: DensityProblem, run: Run, state: State) -> Result:
-        if self.uses_flow:
-            run.note(_BIASED)
-        return correction.answer_of_paths(self, self.draw, problem, run, state)
-
-    def reverse_log_weights(
-        self, problem: DensityProblem, state: State, points: np.ndarray, key: Array
-    ) -> np.ndarray | None:
-        """The flow's numerical density would give no bound."""
-        if self.uses_flow:
-            return None
-        return reverse_paths.log_weights(problem, state, self.activation, points, key)
+    sample = correction.answer_of_paths
+    reverse_log_weights = reverse_paths.log_weights
 
     @property
     def _guarding(self) -> int:

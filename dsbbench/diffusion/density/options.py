@@ -1,11 +1,14 @@
 """The options that several samplers of weighted paths share. ``settings`` says what auto means."""
 
+from abc import abstractmethod
 from typing import Annotated, Literal
+
+from jax import Array
 
 from dsbbench.core.batching import BatchedMethod
 from dsbbench.core.errors import InputError
 from dsbbench.core.options import Option
-from dsbbench.diffusion.density.model import State
+from dsbbench.diffusion.density.model import Model, State
 from dsbbench.diffusion.networks import Activation
 from dsbbench.tempering.pool import Truncate
 
@@ -44,6 +47,15 @@ class PathOptions(BatchedMethod):
     ] = False
     truncate: Truncate = True
 
+    @property
+    def uses_flow(self) -> bool:
+        """Whether the weights come from the probability flow."""
+        return False
+
+    @abstractmethod
+    def draw(self, model: Model, state: State, key: Array) -> tuple[Array, Array]:
+        """The algorithm's batch of draws, and their log weights."""
+
     def for_reuse(self, state: State) -> State:
         """The state without the paths that the fit kept, which two answers must not share."""
         return {name: value for name, value in state.items() if name != "held_paths"}
@@ -74,8 +86,3 @@ class LossOptions(PathOptions):
             )
         if self.kl_bound is not None and self.loss != "trust-region":
             raise InputError("kl_bound needs loss=trust-region")
-
-    @property
-    def uses_flow(self) -> bool:
-        """Whether the weights come from the probability flow."""
-        return False

@@ -17,15 +17,19 @@ from dsbbench.core.problem import DensityProblem
 from dsbbench.core.randomness import fast_key, normal
 from dsbbench.diffusion.density.controls import control, moments
 from dsbbench.diffusion.density.model import Model, State, by_batch
-from dsbbench.diffusion.networks import Activation, Params
+from dsbbench.diffusion.density.options import PathOptions
+from dsbbench.diffusion.networks import Params
 from dsbbench.diffusion.sde import log_ratio
 
 
 def log_weights(
-    problem: DensityProblem, state: State, activation: Activation, points: np.ndarray, key: Array
-) -> np.ndarray:
+    options: PathOptions, problem: DensityProblem, state: State, points: np.ndarray, key: Array
+) -> np.ndarray | None:
     """The weight that a trained sampler would give to a noising path from each row."""
-    model = Model.restored(problem, state, activation)
+    if options.uses_flow:
+        # Its numerical density would give no bound.
+        return None
+    model = Model.restored(problem, state, options.activation)
     return by_batch(partial(_of_batch, model, state["backward"], state.get("forward")), points, key)
 
 

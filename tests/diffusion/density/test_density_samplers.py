@@ -136,7 +136,7 @@ def test_a_mode_that_the_fit_slights_gets_its_mass_back():
     _, parts = state["reference"]
     slighted = np.log(np.where(parts[0].sum(axis=1) < 0, 0.2, 0.8), dtype=np.float32)
     state |= {"reference": (slighted, parts), "choice": slighted, "extra_paths": 20_000}
-    state = correction.with_components_weighed(method, method.draw, problem, run, state)
+    state = correction.with_components_weighed(method, problem, run, state)
     answer = method.sample(problem, run, state)
     assert abs(np.mean(answer.points.sum(axis=1) < 0) - 2 / 3) < 4 * (2 / 9 / 4000) ** 0.5
     assert abs(answer.log_z) < 0.01
