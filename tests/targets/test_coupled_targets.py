@@ -1,18 +1,16 @@
 """The spin glass, the arm, the cluster and two hierarchical models, against their definitions."""
 
 import itertools
-from functools import cache
 
 import jax
 import numpy as np
 import pytest
 from dsbbench.targets.computed import read_data
 from dsbbench.targets.landscapes import rings, robot_arm, spin_glass
+from reference_draws import at_draws, standard_errors, target_named
 from scipy import integrate, special, stats
 from scipy.linalg import helmert
 from scipy.spatial.distance import pdist
-
-from dsbbench import get_target
 
 normal = stats.norm.logpdf
 
@@ -64,26 +62,12 @@ DEFINITIONS = {
     "eight-schools": schools,
     "horseshoe": horseshoe,
 }
-target_named = cache(get_target)
 
 
 @pytest.fixture(autouse=True)
 def float64():
     with jax.enable_x64(True):
         yield
-
-
-@cache
-def at_draws(name):
-    """The reference's draws, and the log density and its gradient, all unconstrained."""
-    target = target_named(name)
-    both = jax.value_and_grad(target.problem("density").log_density)
-    z = jax.vmap(target.support.unconstrain)(target.reference().draws)
-    return tuple(map(np.asarray, (z, *jax.jit(jax.vmap(both))(z))))
-
-
-def standard_errors(terms):
-    return np.abs(terms.mean(0)) / stats.sem(terms)
 
 
 @pytest.mark.parametrize("name", DEFINITIONS)

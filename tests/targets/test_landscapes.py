@@ -1,13 +1,13 @@
 """The rugged densities and the variants: definitions, constants, draws and what is scored."""
 
 import itertools
-from functools import cache
 
 import jax
 import numpy as np
 import pytest
 from dsbbench.targets.landscapes import dw4, rings, sensor_network
 from dsbbench.targets.variants import rotation
+from reference_draws import at_draws, standard_errors, target_named
 from scipy import special, stats
 from scipy.linalg import helmert
 from scipy.spatial.distance import pdist
@@ -67,25 +67,12 @@ VARIED = [
 ]
 VARIANTS = [f"{name},variant=3" for name in VARIED]
 TWO_SHAPES = "anisotropic-bimodal:dim=3,separation=0.5"
-target_named = cache(get_target)
 
 
 @pytest.fixture(autouse=True)
 def float64():
     with jax.enable_x64(True):
         yield
-
-
-@cache
-def at_draws(name):
-    target = target_named(name)
-    x = target.reference().draws
-    both = jax.jit(jax.vmap(jax.value_and_grad(target.problem("density").log_density)))
-    return x, *map(np.asarray, both(x))
-
-
-def standard_errors(terms):
-    return np.abs(terms.mean(0)) / stats.sem(terms)
 
 
 @pytest.mark.parametrize("name", DEFINITIONS)

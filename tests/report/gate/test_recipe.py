@@ -45,8 +45,7 @@ def test_the_recipe_passes_a_sound_library_and_fails_a_broken_one(tmp_path):
     assert baseline.returncode == 0, baseline.stderr
     staged = shell("git ls-files bench/baseline").stdout.split()
     assert {Path(name).suffix for name in staged} == {"", ".json", ".parquet"}
-    # The same code gives the same cells, so the sound job's run is the baseline's.
-    sound = shell("mkdir runs", "cp -r bench/baseline runs/gate", job[-1])
+    sound = shell(*job)
     assert sound.returncode == 0, sound.stdout + sound.stderr
     broken = LIBRARY.replace("proposed - value", "value - proposed")
     (tmp_path / "src/mylib/__init__.py").write_text(broken)
