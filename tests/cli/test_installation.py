@@ -69,5 +69,5 @@ def test_the_installed_wheel_runs(wheel, tmp_path, where):
     assert printed.splitlines() == [
         str(package / "targets/__init__.py"),
         "(7, 61)",
-        str(package / "standard"),
+        str(package / "standard" if where == "elsewhere" else ROOT / "results/standard"),
     ]

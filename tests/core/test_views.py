@@ -123,6 +123,7 @@ def test_the_simulator_problem_has_its_prior_its_observation_and_no_gradient():
 
 WITHOUT_TORCH = """
 import sys
+import scipy.stats  # Its import would trip over the None below.
 sys.modules.update(torch=None, sbi=None)
 import dsbbench, pytest
 from dsbbench.registry import entry_points, load_registered
