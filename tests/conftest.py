@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -20,3 +21,9 @@ dispatch_inline()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Each switch of precision collects garbage, and would walk every library imported so far."""
+    gc.collect()
+    gc.freeze()
