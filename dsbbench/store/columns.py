@@ -1,4 +1,4 @@
-"""The columns of cells.csv, in order. docs/results.md explains each."""
+"""The columns of cells.csv, in order. docs/running.md explains each."""
 
 from dsbbench.files.results import CELL_COLUMNS
 from dsbbench.metrics.catalogue import FLOORED_METRICS

@@ -41,7 +41,8 @@ def _record(side: Side, code: Style) -> str:
     elif verdicts:
         evidence = [x.outcome for x in side.verdicts if x not in verdicts]
         fewer, more = (evidence.count(x) or "none" for x in (WIN, LOSS))
-        also = f"; for log Z, fewer on {fewer} and more on {more}" * bool(evidence)
+        gaps = "there is no clear gap" if fewer == more == "none" else ""
+        also = f"; for log Z, {gaps or f'fewer on {fewer} and more on {more}'}" * bool(evidence)
         clauses.append(_tally(side.track, verdicts, code) + also)
     if duels and won == lost == "none":
         clauses.append(f"neither wins nor loses in {fixed}")
@@ -66,6 +67,11 @@ def _in_full(verdict: Verdict, code: Style) -> str:
 def _tally(track: str, verdicts: list[Verdict], code: Style) -> str:
     won, lost = ([x.cost.entry.target for x in verdicts if x.outcome == y] for y in (WIN, LOSS))
     aim = "log Z" if verdicts[0].cost.goal.metric == "log_z_error" else "draws"
+    if not won and not lost:
+        return (
+            f"does not clearly need fewer or more {count_of(track)} than {_RIVALS[track]} for "
+            f"equally good {aim}, on {counted(len(verdicts), 'target')}"
+        )
     return (
         f"needs fewer {count_of(track)} than {_RIVALS[track]} for equally good {aim} on "
         f"{len(won) or 'none'} of {counted(len(verdicts), 'target')}{_named(won, code)}, and more "
