@@ -1,4 +1,6 @@
+import contextlib
 import gc
+import importlib
 import os
 import tempfile
 from pathlib import Path
@@ -21,6 +23,13 @@ dispatch_inline()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """ArviZ's first import of a day writes a file, and fails if two workers write it at once."""
+    if config.getoption("numprocesses", None):
+        with contextlib.suppress(ImportError):
+            importlib.import_module("arviz")
 
 
 def pytest_collection_finish():
