@@ -36,6 +36,11 @@ class _Readings(NamedTuple):
     nan_slopes: np.ndarray
 
 
+def has_gradient(target: Target, track: Track, observation: int | None) -> bool:
+    """Whether it offers a gradient that a method can use."""
+    return "gradient" in target.offers(track) and not gradient_fault(target, track, observation)
+
+
 def gradient_fault(target: Target, track: Track, observation: int | None) -> str | None:
     """Why no method can use the gradient, if it is NaN wherever the density was finite."""
     if not _is_users(target, track):

@@ -11,7 +11,7 @@ from dsbbench.core.method import Method
 from dsbbench.core.problem import DensityProblem, Problem
 from dsbbench.harness.measuring.counting import with_counter
 from dsbbench.harness.measuring.sealing import sealed
-from dsbbench.models.diagnosis import gradient_fault
+from dsbbench.models.diagnosis import gradient_fault, has_gradient
 from dsbbench.models.target import Target
 from dsbbench.registry import unavailable
 
@@ -70,8 +70,8 @@ def problem_for(target: Target, method: Method, observation: int | None) -> Prob
     problem = sealed(target.problem(track, observation))
     if not method.keeps_ledger and not problem.counted:
         problem = _counted_by_host(target, track, observation)
-    if isinstance(problem, DensityProblem) and "gradient" in target.offers(track):
-        problem = replace(problem, differentiable=not gradient_fault(target, track, observation))
+    if isinstance(problem, DensityProblem) and has_gradient(target, track, observation):
+        problem = replace(problem, differentiable=True)
     if "oracle" not in method.needs:
         return problem
     fresh, unconstrain = target.reference(observation).fresh, jax.vmap(target.support.unconstrain)

@@ -34,7 +34,7 @@ from dsbbench.harness.workers.devices import Hardware
 from dsbbench.harness.workers.parcel import Parcel, open_target
 from dsbbench.harness.workers.precision_choice import contained_method, remarks_on
 from dsbbench.harness.workers.task import Task
-from dsbbench.models.diagnosis import gradient_fault
+from dsbbench.models.diagnosis import has_gradient
 from dsbbench.models.target import Target
 from dsbbench.plugins import afresh
 from dsbbench.registry import Entry
@@ -95,10 +95,7 @@ def _kind_of(target: Target) -> str:
     if "density" not in target.tracks:
         return "no-likelihood"
     with target.computing():
-        smooth = "gradient" in target.offers("density")
-        return (
-            "gradient" if smooth and not gradient_fault(target, "density", None) else "no-gradient"
-        )
+        return "gradient" if has_gradient(target, "density", None) else "no-gradient"
 
 
 def _size(grid: Grid, places: int) -> int:
