@@ -20,6 +20,12 @@ def at_draws(name):
     return tuple(map(np.asarray, (z, *jax.jit(jax.vmap(both))(z))))
 
 
+def stein_terms(name):
+    """Two arrays, with a column for each coordinate, whose means are zero for exact draws."""
+    z, _, gradients = at_draws(name)
+    return gradients, (z - np.median(z, axis=0)) * gradients + 1
+
+
 def standard_errors(terms):
     """How far the terms' mean is from zero."""
     return np.abs(terms.mean(0)) / stats.sem(terms)

@@ -29,7 +29,7 @@ Proposal = Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray, fl
 BATCH = 2**15
 _GROUPS = 64
 # Draws beyond those that are stored sharpen log Z and the modes' weights.
-_DRAWS = 50_000
+_DRAWS = 5 * EXACT_DRAWS
 _METHOD = "rejection"
 
 

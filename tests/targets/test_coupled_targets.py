@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from dsbbench.targets.computed import read_data
 from dsbbench.targets.landscapes import rings, robot_arm, spin_glass
-from reference_draws import at_draws, standard_errors, target_named
+from reference_draws import at_draws, standard_errors, stein_terms, target_named
 from scipy import integrate, special, stats
 from scipy.linalg import helmert
 from scipy.spatial.distance import pdist
@@ -79,10 +79,9 @@ def test_the_density_is_its_definition(name):
 
 @pytest.mark.parametrize("name", [*DEFINITIONS, "spin-glass:strength=3,variant=2"])
 def test_reference_draws_meet_steins_identities(name):
-    z, _, gradients = at_draws(name)
+    gradients, spread = stein_terms(name)
     # In the centred funnel only the identities of log τ have a finite variance.
     kept = slice(1, 2) if name == "eight-schools" else slice(None)
-    spread = (z - np.median(z, axis=0)) * gradients + 1
     assert standard_errors(gradients[:, kept]).max() < 4.5
     assert standard_errors(spread[:, kept]).max() < 4.5
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from dsbbench.targets.landscapes import dw4, rings, sensor_network
 from dsbbench.targets.variants import rotation
-from reference_draws import at_draws, standard_errors, target_named
+from reference_draws import at_draws, standard_errors, stein_terms, target_named
 from scipy import special, stats
 from scipy.linalg import helmert
 from scipy.spatial.distance import pdist
@@ -83,8 +83,7 @@ def test_the_density_is_its_definition(name):
 
 @pytest.mark.parametrize("name", [*DEFINITIONS, *VARIANTS, TWO_SHAPES])
 def test_reference_draws_meet_steins_identities(name):
-    x, _, gradients = at_draws(name)
-    spread = (x - np.median(x, axis=0)) * gradients + 1
+    gradients, spread = stein_terms(name)
     assert standard_errors(gradients).max() < 4.5
     assert standard_errors(spread).max() < 4.5
     assert standard_errors(spread.mean(1)) < 4
