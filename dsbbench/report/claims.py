@@ -77,7 +77,7 @@ def load_paper(name: str) -> Paper:
                 horizon = row.setdefault("rival_horizon", row.get("horizon"))
                 row["rival_spec"] = document["methods"][row["rival"]].format(horizon=horizon)
                 row.setdefault("rival_budget", row["budget"])
-            row.pop("sigma", None)
+            row.pop("options", None)
             claims.append(Claim(**row))
     return Paper(document["summary"], document["source"], document["remarks"].strip(), claims)
 
