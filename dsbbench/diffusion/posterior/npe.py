@@ -35,7 +35,7 @@ class NPE(PosteriorSampler):
     layers: Annotated[int, Option("Autoregressive layers.", at_least=1, at_most=64)] = 4
 
     def settings_for(self, start: Start, budget: int) -> Settings:
-        effort = self._effort(budget, start.effort.weight_decay)
+        effort = self._effort(settings.effort(self.updates, budget), start.effort.weight_decay)
         # Stopping would leave the rest of the budget unspent.
         return Settings(
             start.choices, replace(effort, stop_early=False) if start.streams else effort
@@ -50,15 +50,15 @@ class NPE(PosteriorSampler):
         return {"conditioner": start.conditioner.to_state(), "flow": flow._asdict()}
 
     def trial(self, joint: Coupling, effort: Effort, run: Run) -> SplineFlow:
-        brief = settings.trial(self._effort(run.budget, effort.weight_decay))
+        pilot = settings.effort(self.updates, run.budget).pilot
+        brief = settings.trial(self._effort(pilot, effort.weight_decay))
         return spline_flow.train(joint, self.layers, brief, run)[0]
 
     def law(self, state: State) -> SplineFlow:
         return SplineFlow(**state["flow"])
 
-    def _effort(self, budget: int, weight_decay: float) -> Effort:
+    def _effort(self, whole: Effort, weight_decay: float) -> Effort:
         """A likelihood is less noisy than a score's loss, so it bears fewer and longer steps."""
-        whole = settings.effort(self.updates, budget)
         effort = whole.share(0.5) if self.updates is None else whole
         # Decay acts in proportion to the rate, so less of it cures the same overfitting.
         return replace(effort, rate=1.5e-2, weight_decay=min(weight_decay, 0.1))

@@ -21,7 +21,7 @@ class StartChoices:
         set_encoder: for exchangeable rows, ``summary`` or ``network``.
         columns: how many columns of the encoded y are read.
         uniform_parameters: how many are learned on their own scale.
-        preconditioner: ``none``, or the winner among ``screened ridge``, ``ridge`` and ``network``.
+        preconditioner: ``none``, ``ridge`` or ``network``.
     """
 
     held_out: int
@@ -61,11 +61,11 @@ def bridge_horizon(rounds: int) -> float:
 def effort(updates: int | None, simulations: int) -> Effort:
     """The user's updates, or else enough for early stopping to decide.
 
-    That is 12,000 at 10,000 simulations, and at least one for every four simulations.
+    That is 12,000 at 10,000 simulations, and at least eight passes over them.
     """
     if updates is not None:
         return Effort(updates, stop_early=False)
-    return Effort(round(max(120 * math.sqrt(simulations), simulations / 4)), stop_early=True)
+    return Effort(round(max(120 * math.sqrt(simulations), simulations / 16)), stop_early=True)
 
 
 def set_encoder(whole: Effort) -> Effort:
@@ -77,6 +77,12 @@ def set_encoder(whole: Effort) -> Effort:
 def preconditioner(whole: Effort) -> Effort:
     """A Gaussian's likelihood is far less noisy than the score's loss, so it needs less."""
     return whole.share(0.4)
+
+
+def after_pilot(whole: Effort, pilot: Effort) -> Effort:
+    """The preconditioner's full training. Its best rate falls as the root of its length."""
+    longer = preconditioner(whole)
+    return replace(longer, rate=pilot.rate * math.sqrt(pilot.updates / longer.updates))
 
 
 def shaping(whole: Effort) -> Effort:
@@ -97,7 +103,7 @@ def refining(whole: Effort, preconditioner: Effort) -> Effort:
 
 
 def trial(whole: Effort) -> Effort:
-    """A diffusion that only compares two preconditioners need not converge."""
+    """A training that only compares two starts need not converge."""
     return whole.share(1 / 6)
 
 

@@ -18,7 +18,12 @@ Rows = tuple[np.ndarray, np.ndarray]
 # The simulator is compiled for two sizes at most, whatever the budget.
 BATCH, SMALL_BATCH = 250, 10
 FEWEST_SIMULATIONS = 100
-_MOST_ROWS, _MOST_NUMBERS = 250_000, 26_000_000
+_MOST_ROWS, _MOST_NUMBERS = 1_000_000, 26_000_000
+
+
+def rows_that_fit(columns: int) -> int:
+    """How many rows of this length may be in memory at once."""
+    return max(min(_MOST_ROWS, _MOST_NUMBERS // columns) // BATCH, 4) * BATCH
 
 
 class Simulator:
@@ -26,7 +31,7 @@ class Simulator:
 
     Attributes:
         propose: makes so many rows of x to simulate at. None takes joint draws.
-        most_rows: how many rows may be in memory at once.
+        most_rows: how many rows may be in memory at once, as they are simulated.
         exchangeable_rows: the problem's.
     """
 
@@ -35,8 +40,7 @@ class Simulator:
         self._paid = self._failed = 0
         self.exchangeable_rows = problem.exchangeable_rows
         self.propose: Callable[[int], np.ndarray] | None = None
-        fitting = min(_MOST_ROWS, _MOST_NUMBERS // (problem.dim + problem.data_dim))
-        self.most_rows = max(fitting // BATCH, 4) * BATCH
+        self.most_rows = rows_that_fit(problem.dim + problem.data_dim)
 
     def __call__(self, count: int) -> Rows:
         """What is left of ``count`` simulations, a multiple of ``SMALL_BATCH``."""

@@ -11,14 +11,15 @@ from dsbbench.diffusion.posterior import settings
 from dsbbench.diffusion.posterior.conditioning.conditioner import Conditioner
 from dsbbench.diffusion.posterior.conditioning.features import Features
 from dsbbench.diffusion.posterior.conditioning.preconditioning import (
-    Candidate,
+    Preconditioner,
     Trial,
     fit_preconditioner,
 )
+from dsbbench.diffusion.posterior.conditioning.screening import screened_columns
 from dsbbench.diffusion.posterior.conditioning.set_encoder import SetEncoder
 from dsbbench.diffusion.posterior.rows import Coupling, Ends
 from dsbbench.diffusion.posterior.settings import StartChoices
-from dsbbench.diffusion.posterior.simulations import SMALL_BATCH, Rows, Simulator
+from dsbbench.diffusion.posterior.simulations import SMALL_BATCH, Rows, Simulator, rows_that_fit
 from dsbbench.diffusion.posterior.validation import HELD_OUT, Effort
 
 _FEWEST_USABLE = 20
@@ -28,7 +29,8 @@ _HELD_SHARE = 0.1
 class Start:
     """``count`` simulations in working coordinates. The first ``held`` rows are held out.
 
-    If they are too many to keep, new ones replace them as training goes on.
+    The first that fit in memory decide how y is read: by a set encoder, and in which columns. That
+    makes room for more. If they are still too many, new ones replace them as training goes on.
 
     Args:
         trial: trains the algorithm, to compare the preconditioners.
@@ -51,8 +53,8 @@ class Start:
         earlier: Rows | None = None,
     ) -> None:
         self._simulate, self._count = simulate, count - count % SMALL_BATCH
-        self._made = min(self._count, simulate.most_rows)
-        x, y = simulate(self._made)
+        self._made = 0
+        x, y = self._more(self._count)
         if earlier is not None:
             order = np.random.default_rng(run.next_seed()).permutation(len(x) + len(earlier[0]))
             kept = order[: simulate.most_rows]
@@ -65,13 +67,16 @@ class Start:
         if rows := simulate.exchangeable_rows:
             encoder = SetEncoder.fit(x, y, rows, self.held, settings.set_encoder(effort), run)
             y = encoder(y)
-        if precondition == "none":
-            winner = Candidate("none", Conditioner(Features.of(y), None), effort)
+        plain, full = precondition == "none", precondition == "full"
+        columns = None if plain else screened_columns(x, y, self.held, full, effort, run)
+        x, y = self._topped_up(x, y, encoder, slice(None) if columns is None else columns)
+        if plain:
+            winner = Preconditioner("none", Conditioner(Features.of(y), None), effort)
         else:
-            full = precondition == "full"
             winner = fit_preconditioner(x, y, self.held, full, effort, trial, run)
         self.x, self.context = winner.conditioner(x, y)
-        self.conditioner = winner.conditioner._replace(encoder=encoder)
+        features = winner.conditioner.features._replace(columns=columns)
+        self.conditioner = winner.conditioner._replace(encoder=encoder, features=features)
         self.effort = replace(effort, weight_decay=winner.training.weight_decay)
         self.training = winner.training
         self.streams = self._made < self._count
@@ -94,12 +99,29 @@ class Start:
         located = self.conditioner.gaussian is not None
         return Coupling.of(self.x, self.context, self.held, located)._replace(rows=self._rows)
 
+    def _more(self, total: int) -> Rows:
+        """The next simulations towards this total, as many as fit in memory."""
+        count = min(self._simulate.most_rows, total - self._made)
+        self._made += count
+        return self._simulate(count)
+
+    def _topped_up(
+        self, x: np.ndarray, y: np.ndarray, encoder: SetEncoder | None, columns: np.ndarray | slice
+    ) -> Rows:
+        """These encoded rows in those columns, and as many new ones as then fit in memory."""
+        xs, ys = [x], [y[:, columns]]
+        room = min(self._count, rows_that_fit(x.shape[1] + ys[0].shape[1]))
+        while self._made < room:
+            x, y = self._more(room)
+            if len(x):
+                xs.append(x)
+                ys.append((y if encoder is None else encoder(y))[:, columns])
+        return np.concatenate(xs), np.concatenate(ys)
+
     def _rows(self, share: float) -> Ends:
         """Keeps the simulations ahead of a training of which ``share`` is done."""
         while self._made < share * self._count:
-            count = min(self._simulate.most_rows, self._count - self._made)
-            self._made += count
-            x, y = self._simulate(count)
+            x, y = self._more(self._count)
             if len(x):
                 self.x, self.context = (
                     np.concatenate([old[: self.held], new, old[self.held :]])[: len(old)]

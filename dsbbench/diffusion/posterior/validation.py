@@ -19,6 +19,7 @@ from dsbbench.core.compilation import compiled
 from dsbbench.core.method import Run
 from dsbbench.diffusion import training
 from dsbbench.diffusion.networks import Params, as_float
+from dsbbench.diffusion.posterior.least_squares import tamed
 
 BLOCK = 16_384
 HELD_OUT = 4096
@@ -27,6 +28,7 @@ _CHECKS = 40
 _PATIENCE = 1 / 3
 _SLIGHT_GAIN = 0.003
 _MARGINAL_SHARE, _MARGINAL_RATE = 0.2, 2e-2
+_PILOT_UPDATES = 12_000
 
 
 class Objective(NamedTuple):
@@ -69,6 +71,11 @@ class Effort:
 
     def share(self, fraction: float) -> "Effort":
         return replace(self, updates=math.ceil(fraction * self.updates))
+
+    @property
+    def pilot(self) -> "Effort":
+        """The effort behind what only prepares a training. It stops growing with the budget."""
+        return replace(self, updates=min(self.updates, _PILOT_UPDATES))
 
 
 class Trained(NamedTuple):
@@ -164,10 +171,16 @@ def in_turn(
 
     untrained = not np.any(params["dense"]["output"]["weight"])
     if params["marginal"] is not None and untrained:
-        first = turn(params, 0, replace(effort.share(_MARGINAL_SHARE), rate=_MARGINAL_RATE))
+        first = turn(params, 0, replace(effort.pilot.share(_MARGINAL_SHARE), rate=_MARGINAL_RATE))
         yield first
         params = first.result().params | {"dense": params["dense"]}
     yield turn(params, 1, effort)
+
+
+def is_gain(differences: np.ndarray) -> bool:
+    """Whether one fit's log densities of held-out rows pass another's by a standard error."""
+    gains = tamed(differences)
+    return bool(gains.mean() > gains.std() / np.sqrt(len(gains)))
 
 
 def _is_real(gains: np.ndarray, origins: np.ndarray) -> bool:

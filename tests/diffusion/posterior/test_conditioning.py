@@ -4,12 +4,17 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from gaussian_models import new_run
 from scipy import stats
 
 import dsbbench
+from dsbbench.diffusion.posterior import simulations
 from dsbbench.diffusion.posterior.conditioning.box_scale import BoxScale
 from dsbbench.diffusion.posterior.conditioning.features import Features
-from dsbbench.diffusion.posterior.conditioning.screening import dependent_columns
+from dsbbench.diffusion.posterior.conditioning.screening import dependent_columns, screened_columns
+from dsbbench.diffusion.posterior.simulations import Simulator
+from dsbbench.diffusion.posterior.start import Start
+from dsbbench.diffusion.posterior.validation import Effort
 
 
 def test_only_the_logits_of_uniform_draws_are_rescaled():
@@ -38,6 +43,34 @@ def test_screening_finds_a_location_and_a_spread_among_wild_columns():
     y[:, 17] *= x[:, 1] ** 2
     y[:, 20], y[:, 21] = 1.0, y[:, 21] > 0
     assert dependent_columns(x, y).tolist() == [3, 17]
+
+
+@pytest.mark.parametrize(("weight", "kept"), [(0, [0]), (1, None)])
+def test_a_column_that_ignores_the_parameters_is_kept_only_as_a_covariate(weight, kept):
+    x, noise, covariate, *idle = np.random.default_rng(0).standard_normal((60, 1000, 1))
+    y = np.hstack([x + weight * covariate + noise / 10, covariate, *idle])
+    assert dependent_columns(x, y).tolist() == [0]
+    columns = screened_columns(x, y, 500, True, Effort(600, stop_early=False), new_run(1))
+    assert kept == (None if columns is None else columns.tolist())
+
+
+@pytest.mark.parametrize(("budget", "streams"), [(4000, False), (9000, True)])
+def test_columns_that_are_left_out_make_room_for_more_simulations(monkeypatch, budget, streams):
+    def simulate(key, x):
+        return jax.random.normal(key, (9,)).at[4].add(10 * x[0])
+
+    monkeypatch.setattr(simulations, "_MOST_NUMBERS", 10_000)
+    target = dsbbench.SimulatorTarget("one", dist.Normal(np.zeros(1), 1.0), simulate, np.zeros(9))
+    run = new_run(budget)
+    simulator = Simulator(target.problem("simulator"), run)
+    start = Start(simulator, budget, "full", Effort(100, stop_early=True), None, run)
+    assert (simulator.most_rows, len(start.x), start.streams) == (1000, min(budget, 5000), streams)
+    assert start.conditioner.features.columns.tolist() == [4]
+    residuals = start.joint.rows(1.0).near
+    assert run.remaining == 0
+    assert abs(residuals.std() - 1) < 4 / np.sqrt(2 * len(residuals))
+    width = 1 / start.conditioner.view(np.zeros(9), 1).matrix.item()
+    assert width == pytest.approx(101**-0.5, rel=4 / np.sqrt(2 * len(start.x)))
 
 
 def test_counts_get_equal_noise_and_other_skewed_data_a_logarithm():

@@ -5,7 +5,7 @@ import pytest
 from gaussian_models import new_run
 
 import dsbbench
-from dsbbench.diffusion.posterior import settings
+from dsbbench.diffusion.posterior import settings, validation
 from dsbbench.diffusion.posterior.conditioning.conditional_gaussian import ConditionalGaussian
 from dsbbench.diffusion.posterior.conditioning.preconditioning import fit_preconditioner
 from dsbbench.diffusion.posterior.methods import DDPS
@@ -25,18 +25,25 @@ def test_the_jacobian_is_that_of_the_whitening():
     learned, _ = linear.trained(x, y, 200, True, Effort(300, stop_early=False), run)
     assert linear.is_linear
     assert not learned.is_linear
-    learned = learned.with_peers(x, y, 200, True, Effort(300, stop_early=False), run)
+    learned = learned.with_more_networks(x, y, 200, True, Effort(300, stop_early=False), run, 3)
     exact = [np.linalg.slogdet(learned.at(row)[1])[1] for row in y[:5]]
     np.testing.assert_allclose(learned.log_jacobians(y[:5]), exact, atol=1e-4)
 
 
-def test_the_network_is_kept_for_a_posterior_of_one_piece():
-    name, chosen, *_ = fit_preconditioner(
-        *funnel(2000), 200, True, Effort(1200, False), DDPS().trial, new_run(1)
+def test_a_pilot_keeps_the_network_for_one_piece_and_then_it_is_trained_in_full(monkeypatch):
+    monkeypatch.setattr(validation, "_PILOT_UPDATES", 600)
+    whole, tried = Effort(1000, False), []
+
+    def trial(joint, effort, run):
+        tried.append(effort.updates)
+        return DDPS().trial(joint, effort, run)
+
+    name, chosen, training, own = fit_preconditioner(
+        *funnel(2000), 200, True, whole, trial, new_run(1)
     )
     assert name == "network"
-    assert not chosen.gaussian.is_linear
-    assert chosen.gaussian.peers
+    assert len(chosen.gaussian.peers) == 3
+    assert (tried, own.updates, training.updates) == ([100, 100], 400, 1000)
 
 
 @pytest.mark.slow

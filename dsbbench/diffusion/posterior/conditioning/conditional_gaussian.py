@@ -44,7 +44,7 @@ _MOST_FEATURES = 32
 _WIDEST_LOG_SCALE = 8.0
 _WIDTH, _DEPTH, _BATCH = 64, 3, 256
 _ENERGIES, _FILTERS, _LEAST_ENERGY = 8, 4, 1e-4
-_FASTER, _PEERS = 3, 3
+_FASTER = 3
 _STRONG_DECAY, _CLEAR_NATS = 0.3, 0.03
 
 
@@ -84,7 +84,14 @@ class ConditionalGaussian(NamedTuple):
         return draft._standardised(x, features, full)
 
     def trained(
-        self, x: np.ndarray, features: np.ndarray, held: int, full: bool, effort: Effort, run: Run
+        self,
+        x: np.ndarray,
+        features: np.ndarray,
+        held: int,
+        full: bool,
+        effort: Effort,
+        run: Run,
+        tries_faster: bool = True,
     ) -> tuple["ConditionalGaussian", Effort]:
         """This with its network trained, and the way of training that the held-out rows chose.
 
@@ -92,25 +99,30 @@ class ConditionalGaussian(NamedTuple):
         A network that has learned something, and has not overfitted, is tried at a faster rate.
         """
         train = self._trainer(x, features, held, full, run)
-        best = train(effort)
+        best, other, margin = train(effort), None, 0.0
         if best.rise > _CLEAR_NATS:
             other, margin = replace(effort, weight_decay=_STRONG_DECAY), _CLEAR_NATS
-        elif _is_idle(best.params):
-            return self, effort
-        else:
-            other, margin = replace(effort, rate=_FASTER * effort.rate), 0
-        again = train(other)
-        if again.loss < best.loss - margin:
+        elif tries_faster and not _is_idle(best.params):
+            other = replace(effort, rate=_FASTER * effort.rate)
+        if other is not None and (again := train(other)).loss < best.loss - margin:
             best, effort = again, other
         return self._replace(network=best.params)._standardised(x, features, full), effort
 
-    def with_peers(
-        self, x: np.ndarray, features: np.ndarray, held: int, full: bool, effort: Effort, run: Run
+    def with_more_networks(
+        self,
+        x: np.ndarray,
+        features: np.ndarray,
+        held: int,
+        full: bool,
+        effort: Effort,
+        run: Run,
+        count: int,
     ) -> "ConditionalGaussian":
-        """This with more networks. Their errors at a rare y differ, and partly cancel."""
-        peers = [self._trainer(x, features, held, full, run)(effort) for _ in range(_PEERS)]
-        learned = [peer.params for peer in peers if not _is_idle(peer.params)]
-        return self._replace(peers=learned)._standardised(x, features, full)
+        """Their errors at a rare y differ, and partly cancel. Idle ones are left out."""
+        new = [self._trainer(x, features, held, full, run)(effort).params for _ in range(count)]
+        learned = [each for each in (self.network, *self.peers, *new) if not _is_idle(each)]
+        network, *peers = learned or [self.network]
+        return self._replace(network=network, peers=peers)._standardised(x, features, full)
 
     @property
     def is_linear(self) -> bool:

@@ -43,8 +43,7 @@ class Features(NamedTuple):
     counted: np.ndarray | bool = False
 
     @classmethod
-    def of(cls, y: np.ndarray, columns: np.ndarray | None = None) -> "Features":
-        y = y if columns is None else y[:, columns]
+    def of(cls, y: np.ndarray) -> "Features":
         bends = zip(*map(_bend_for, y[:_PROBE_ROWS].T), strict=True)
         bent, origin, knee, counted = map(np.array, bends)
         values = _bend(y, bent, origin, knee, counted)
@@ -57,7 +56,7 @@ class Features(NamedTuple):
         landmarks = values[:count].astype(np.float32)
         reach = cdist(values[count:_PROBE_ROWS], landmarks).min(axis=1).max()
         bounds = np.array([2 * low - high, 2 * high - low])
-        return cls(bent, origin, knee, mean, sd, bounds, landmarks, float(reach), columns, counted)
+        return cls(bent, origin, knee, mean, sd, bounds, landmarks, float(reach), None, counted)
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
         return np.clip(self._unbounded(y), *self.bounds)

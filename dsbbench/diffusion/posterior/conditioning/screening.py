@@ -1,13 +1,42 @@
-"""Which columns of the data show any dependence on the parameters, each taken alone.
+"""Which columns of the data are worth reading.
 
-A column that shows none may still inform beside others, as a covariate does. So this only proposes
-columns to leave out, and held-out simulations decide.
+A rank test proposes to leave out those that show no dependence on the parameters. Such a column may
+still inform beside others, as a covariate does, so held-out simulations decide.
 """
 
 import numpy as np
 from scipy.special import chdtrc
 
+from dsbbench.core.method import Run
+from dsbbench.diffusion.posterior import settings
+from dsbbench.diffusion.posterior.conditioning.box_scale import BoxScale
+from dsbbench.diffusion.posterior.conditioning.conditional_gaussian import ConditionalGaussian
+from dsbbench.diffusion.posterior.conditioning.features import Features
+from dsbbench.diffusion.posterior.validation import Effort, is_gain
+
 _FALSE_ALARMS = 0.01
+_FREEDOM = 5
+
+
+def screened_columns(
+    x: np.ndarray, y: np.ndarray, held: int, full: bool, whole: Effort, run: Run
+) -> np.ndarray | None:
+    """The dependent columns, or None if a briefly trained preconditioner gains by reading all."""
+    columns = dependent_columns(x[held:], y[held:])
+    if len(columns) in (0, y.shape[1]):
+        return None
+    x = x if (scale := BoxScale.of(x)) is None else scale(x)
+
+    def log_densities(y: np.ndarray) -> np.ndarray:
+        """Of a Student t, up to a constant, so that no outlier decides."""
+        features = Features.of(y)(y)
+        given, effort = (x, features, held, full), settings.trial(whole.pilot)
+        fit = ConditionalGaussian.linear(*given).with_more_networks(*given, effort, run, 1)
+        squares = np.sum(fit.whiten(x[:held], features[:held])[0] ** 2, axis=1)
+        distances = (_FREEDOM + x.shape[1]) / 2 * np.log1p(squares / _FREEDOM)
+        return fit.log_jacobians(features[:held]) - distances
+
+    return None if is_gain(log_densities(y) - log_densities(y[:, columns])) else columns
 
 
 def dependent_columns(x: np.ndarray, y: np.ndarray) -> np.ndarray:

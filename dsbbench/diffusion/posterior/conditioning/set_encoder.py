@@ -42,7 +42,7 @@ class SetEncoder(NamedTuple):
     """Flat data sets ↦ their summaries, and the means of ``network`` over their rows.
 
     Attributes:
-        network: None where the summary is sufficient.
+        network: None where the summary is sufficient, or training has silenced it.
     """
 
     summary: SetSummary
@@ -54,7 +54,11 @@ class SetEncoder(NamedTuple):
     ) -> "SetEncoder":
         """The fit to all but the first ``held`` simulations."""
         summary = SetSummary.of(y, rows)
-        return cls(summary, None if summary.normal else _train(summary, x, y, held, effort, run))
+        if summary.normal:
+            return cls(summary, None)
+        learned = cls(summary, _train(summary, x, y, held, effort, run))
+        varies = np.ptp(learned(y[:HELD_OUT])[:, -_POOLED:], axis=0).any()
+        return learned if varies else cls(summary, None)
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
         if self.network is None:
