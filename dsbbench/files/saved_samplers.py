@@ -89,6 +89,8 @@ def _migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
         content["fit"]["precision"] = "float32" if np.dtype("float32") in kinds else "float64"
     if version <= 3 and content["method"]["name"] in _ONCE_TOOK_ONE_ROUND:
         content["method"]["options"].pop("rounds", None)
+    if version <= 3 and content["method"]["name"] == "ddgs-buffer":
+        content["state"]["law"] |= {"system": None, "dense": np.True_}
     return content
 
 

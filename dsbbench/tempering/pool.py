@@ -13,6 +13,8 @@ from dsbbench.tempering.reduction import reduce, weighted_answer
 
 Truncate = Annotated[bool, Option("Flatten heavy-tailed weights in the answer, but not in log Z.")]
 
+# The standard error of a log Z that ten equal weights give.
+ROUGH_LOG_Z = 10**-0.5
 # The store is several times the answer, so that its own resampling adds little noise.
 _ROOM_A_DRAW = 4
 _OVERFLOW = 4
@@ -24,14 +26,14 @@ class Pool:
     """Rows that stand for all that were added: each of those keeps its expected weight.
 
     Attributes:
-        log_sum: the log of the total weight that was added.
+        added, log_sum: the number of draws that were added, and the log of their total weight.
     """
 
     def __init__(
         self, samples: int, rng: np.random.Generator, truncate: bool = False, least_room: int = 0
     ) -> None:
         self.log_sum = -np.inf
-        self._truncate, self._added = truncate, 0
+        self._truncate, self.added = truncate, 0
         self._log_squares, self._cut = -np.inf, -np.inf
         self._room, self._rng = max(_ROOM_A_DRAW * samples, least_room), rng
         self._held: list[tuple[np.ndarray, np.ndarray]] = []
@@ -43,14 +45,14 @@ class Pool:
         return float(np.exp(2 * self.log_sum - self._log_squares))
 
     def add(self, points: np.ndarray, log_weights: np.ndarray) -> None:
-        self._added += len(points)
+        self.added += len(points)
         if (top := log_weights.max(initial=-np.inf)) > -np.inf:
             weights = np.exp(log_weights - top)
             self.log_sum = np.logaddexp(self.log_sum, top + np.log(weights.sum()))
             self._log_squares = np.logaddexp(self._log_squares, 2 * top + np.log(weights @ weights))
         # Thinning would level the tail, so it is kept apart, with room for chance.
         tail = np.sort(np.append(self._tail, log_weights))
-        self._tail = tail[-2 * tail_size(self._added) - 1 :]
+        self._tail = tail[-2 * tail_size(self.added) - 1 :]
         # Russian roulette: a draw far lighter than those held is rarely worth sorting.
         lucky = log_weights > self._cut - self._rng.exponential(size=len(points))
         self._held.append((points[lucky], np.maximum(log_weights[lucky], self._cut)))
@@ -71,9 +73,12 @@ class Pool:
     ) -> Result:
         """The reduction that SMC's particles get. Its diagnostics precede any flattening."""
         points, log_weights = self.contents()
-        shape, power = pareto_k(self._tail, self._added), 1.0
+        shape, power = pareto_k(self._tail, self.added), 1.0
         if self._truncate and shape is not None and shape > _HEAVY_TAIL:
             power = power_that_keeps(log_weights, min(run.samples, len(points) / 2))
+        elif self._truncate:
+            # A lone heavy weight hardly shows in the shape. This is Ionides's (2008) cap.
+            log_weights = np.minimum(log_weights, self.log_sum - np.log(len(points)) / 2)
         if power < 1:
             run.record(power_of_weights=power)
             run.note(

@@ -49,6 +49,16 @@ def test_weights_that_are_only_noise_do_not_spoil_the_answer():
     assert "flattens" in run.notes[0]
 
 
+def test_a_lone_heavy_weight_among_bounded_ones_is_capped():
+    rng = np.random.default_rng(0)
+    x, log_weights = rng.normal(size=(20_000, 1)), rng.random(20_000)
+    x[0], log_weights[0] = 5, np.log(8000)
+    (capped, _), (plain, _) = pooled(x, log_weights), pooled(x, log_weights, False)
+    means = [normalised(each.log_weights) @ each.points[:, 0] for each in (capped, plain)]
+    assert capped.pareto_k < 0.5
+    assert abs(means[0]) < 4 / 500**0.5 < means[1]
+
+
 @pytest.mark.parametrize("count", [1000, 50_000])
 def test_bounded_weights_are_left_alone_however_few_carry_them(count):
     x = np.random.default_rng(0).uniform(-12, 12, (count, 1))

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,12 +20,12 @@ from dsbbench.core.weights import effective_size, log_mean
 from dsbbench.diffusion.density.model import DRAW_BATCH, Model, State
 from dsbbench.diffusion.density.options import PathOptions
 from dsbbench.diffusion.networks import as_float
-from dsbbench.tempering.pool import Pool, standard_error_of_log_z
+from dsbbench.tempering.pool import ROUGH_LOG_Z, Pool, standard_error_of_log_z
 
-_FEWEST_EFFECTIVE = 10
 _MOST_WEIGHING_BATCHES = 20
 
 Batch = tuple[np.ndarray, np.ndarray]
+NewPool = Callable[[int, np.random.Generator], Pool]
 
 
 @dataclass(frozen=True)
@@ -76,9 +77,9 @@ class Source:
 
 
 def answer(
-    source: Source, extra: int, weighted: bool, truncate: bool, held: Batch | None = None
+    source: Source, extra: int, new_pool: NewPool | None, held: Batch | None = None
 ) -> Result:
-    """The draws as they are or, if ``weighted``, as all paths correct them; and their Z.
+    """The draws as they are or, given a pool, as all paths correct them; and their Z.
 
     ``extra`` paths follow the draws, as far as the budget goes. ``held`` ones join only the pool.
     """
@@ -87,10 +88,14 @@ def answer(
     planned = max(min(needed + extra // source.size, affordable), needed)
     with run.drawing():
         own = source.enough(max(affordable, needed))
-    pool = Pool(run.samples, numpy_rng(run.next_key()), truncate) if weighted else None
+    pool = new_pool(run.samples, numpy_rng(run.next_key())) if new_pool else None
     if pool is not None and held is not None:
         pool.add(*held)
     return source.answer(own, planned, pool)
+
+
+def plain_pool(weighted: bool, truncate: bool) -> NewPool | None:
+    return partial(Pool, truncate=truncate) if weighted else None
 
 
 def answer_of_paths(
@@ -99,7 +104,9 @@ def answer_of_paths(
     if options.uses_flow:
         run.note("log_z is biased: it rests on the probability flow's numerical density")
     source, held = _paths(options, problem, run, state), state.get("held_paths")
-    return answer(source, state["extra_paths"], options.weighted, options.truncate, held)
+    return answer(
+        source, state["extra_paths"], plain_pool(options.weighted, options.truncate), held
+    )
 
 
 def with_components_weighed(
@@ -179,16 +186,19 @@ def summarise(batches: Iterable[Batch], planned: int, run: Run, pool: Pool | Non
         run.record(paths_for_z=paths, rejected=lost)
     if held < run.samples and pool is None:
         run.note(f"only {held:,} paths ended where the density is positive, so the draws repeat")
-    if (effective := np.exp(2 * log_sum - log_sum_of_squares)) < _FEWEST_EFFECTIVE:
-        run.note(f"log_z is unreliable: fewer than {_FEWEST_EFFECTIVE} paths carry the weight")
+    effective = np.exp(2 * log_sum - log_sum_of_squares)
     raw = np.concatenate(points)[np.arange(run.samples) % held]
     log_z, error = float(log_sum - np.log(paths)), standard_error_of_log_z(effective, paths)
     # The bound of the sampler with its rejections, where the plain mean would be −∞.
     elbo = float(total / (paths - lost) + np.log1p(-lost / paths))
     if pool is None:
         ess = effective_size(np.concatenate(own)[: run.samples])
-        return Result(raw, log_z=log_z, elbo=elbo, ess=ess, log_z_se=error)
-    return replace(pool.answer(run, log_z=log_z, elbo=elbo, log_z_se=error), raw=raw)
+        result = Result(raw, log_z=log_z, elbo=elbo, ess=ess, log_z_se=error)
+    else:
+        result = replace(pool.answer(run, log_z=log_z, elbo=elbo, log_z_se=error), raw=raw)
+    if (result.log_z_se or 0) > ROUGH_LOG_Z:
+        run.note("log_z is unreliable: fewer than 10 paths carry the weight")
+    return result
 
 
 @compiled

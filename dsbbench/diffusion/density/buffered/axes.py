@@ -28,7 +28,7 @@ def independent_axes(z: np.ndarray, g: np.ndarray) -> np.ndarray:
     The given axes are refined. Then blind searches, from random starts, try to do better among
     the columns that are far from normal. They go on while they gain, or while some column's slope
     depends much on the others. Far rows and shared ancestors can mislead both, so the new axes are
-    kept only if each column's slope then depends less on the others.
+    kept only if more of the columns' slopes are then nearly free of the others.
     """
     rows, dim = z.shape
     if dim == 1 or rows < _ROWS_TO_REFINE * max(dim, _BINS):
@@ -44,7 +44,7 @@ def independent_axes(z: np.ndarray, g: np.ndarray) -> np.ndarray:
         elif best.explained.min() > _WELL_EXPLAINED:
             break
     given = _refined(z, g, np.eye(dim), steps=0)
-    return max(best, given, key=lambda found: found.explained.mean()).axes
+    return max(given, best, key=lambda x: x.explained[x.explained > _WELL_EXPLAINED].sum()).axes
 
 
 class _Found(NamedTuple):

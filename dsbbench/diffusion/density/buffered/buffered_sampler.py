@@ -4,7 +4,8 @@ import itertools
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated, Any, ClassVar
 
 import jax
 import numpy as np
@@ -15,21 +16,21 @@ from dsbbench.core.compilation import compiled
 from dsbbench.core.method import Result, Run
 from dsbbench.core.options import Option
 from dsbbench.core.problem import DensityProblem
+from dsbbench.core.problem import Particles as System
 from dsbbench.core.randomness import numpy_rng
 from dsbbench.diffusion.density import correction
 from dsbbench.diffusion.density.buffered import defaults
+from dsbbench.diffusion.density.buffered.backing import BackedPool, Backing
 from dsbbench.diffusion.density.buffered.buffer import BLOCK, Buffer, in_blocks, located
 from dsbbench.diffusion.density.buffered.frames import Framed, Frames, enter
-from dsbbench.diffusion.density.buffered.partition import partition
+from dsbbench.diffusion.density.buffered.framing import adapted_frames, framed, round_frame, split
 from dsbbench.diffusion.density.correction import Batch, Source, heights
 from dsbbench.diffusion.density.model import State
 from dsbbench.diffusion.networks import as_float
 from dsbbench.diffusion.training import Schedule
-from dsbbench.tempering.pool import Truncate
 from dsbbench.tempering.population import Mover, joined
 from dsbbench.tempering.schedule import TemperedMethod
-from dsbbench.tempering.tempered_laws import Particles
-from dsbbench.variational.gaussians import Mixture
+from dsbbench.tempering.tempered_laws import Bridge, Particles
 
 # A sampler's learned law of z given its component: a tree of arrays and plain values.
 Law = dict[str, Any]
@@ -37,6 +38,9 @@ Law = dict[str, Any]
 
 class BufferedSampler(TemperedMethod):
     """SMC fills a buffer, a law is fitted to it, and that law's weighted draws refill it."""
+
+    # Whether the law has the symmetries of a system of particles, which its frame must then keep.
+    is_equivariant: ClassVar[bool] = False
 
     rounds: Annotated[
         int | None,
@@ -56,10 +60,12 @@ class BufferedSampler(TemperedMethod):
     weighted: Annotated[
         bool, Option("Correct the answer by importance weights, from all draws since training.")
     ] = True
-    truncate: Truncate = True
+    truncate: Annotated[
+        bool, Option("Cap uneven weights, and let new particles supply what is cut.")
+    ] = True
 
     @abstractmethod
-    def untrained(self, rows: Framed, components: int, key: Array) -> Law:
+    def untrained(self, rows: Framed, components: int, system: System | None, key: Array) -> Law:
         """The law before any training."""
 
     @abstractmethod
@@ -73,6 +79,11 @@ class BufferedSampler(TemperedMethod):
     @abstractmethod
     def recall(self, law: Law, component: np.ndarray, z: np.ndarray, key: Array) -> Array:
         """The same log density for given rows, as if ``propose`` had drawn them."""
+
+    def likelihood(self, law: Law, rows: Framed, key: Array) -> np.ndarray:
+        """``recall`` of any number of rows."""
+        keys = _keys(key)
+        return in_blocks(lambda x: self.recall(law, x.component, x.z, next(keys)), rows, self.wide)
 
     def updates_in(self, usual: int) -> int:
         """The updates of a round, for which the default rule gives ``usual``."""
@@ -89,9 +100,10 @@ class BufferedSampler(TemperedMethod):
         plan = defaults.plan(run.remaining - kept, problem.dim, self.rounds)
         buffer = Buffer.by_smc(bridge, run, plan.smc, plan.size, plan.work)
 
-        frames = _frames_for(buffer, bridge.fit, run)
-        rows = _framed(frames, buffer, run)
-        law, ess_share = self.untrained(rows, len(frames.bend), run.next_key()), None
+        system = problem.particles if self.is_equivariant else None
+        frames = round_frame(buffer) if system else adapted_frames(buffer, bridge.fit)
+        rows = framed(frames, buffer)
+        law, ess_share = self.untrained(rows, len(frames.bend), system, run.next_key()), None
         for number in range(1, plan.rounds + 1):
             frames = frames.weighed(rows.component)
             updates = self.updates_in(defaults.updates(plan.updates, number, ess_share or 0))
@@ -99,22 +111,18 @@ class BufferedSampler(TemperedMethod):
             is_good = self.rounds is None and (ess_share or 0) > defaults.GOOD_ESS_SHARE
             if is_good or number == plan.rounds:
                 break
-            witnesses = rows.take(slice(max(plan.size // 8, BLOCK)))
-            old = self._recalled(frames, law, witnesses, run.next_key())
-            drawn, new = self._new_particles(buffer.mover, frames, law, plan.draws)
-            ess_share = buffer.refill(old, drawn, new) / plan.draws
+            ess_share = self._refill(buffer, frames, law, rows, plan.draws) / plan.draws
             run.record(round=number, ess_share=ess_share)
-            rows = _framed(frames, buffer, run)
+            rows = framed(frames, buffer)
 
-        if ess_share is not None and ess_share < defaults.POOR_ESS_SHARE:
-            run.note(
-                f"the learned law fits poorly, so log_z may be too low; the buffer's SMC gave "
-                f"{buffer.log_z:.2f}"
-            )
+        state = {"frames": frames.plain(), "law": jax.device_get(law)}
+        is_uneven = (ess_share or 0) <= defaults.GOOD_ESS_SHARE
+        if is_uneven and plan.backing and self.weighted and self.truncate:
+            state["backing"] = tuple(self._backing(buffer, bridge, frames, law, plan.backing))
         extra = run.remaining - _whole_blocks(run.samples)
         found = {"rounds": number, "components": frames.partition.size, "extra_draws": extra}
         run.record(settings=asdict(plan) | found)
-        return {"frames": frames.plain(), "law": jax.device_get(law), "extra_draws": extra}
+        return state | {"extra_draws": extra}
 
     def sample(self, problem: DensityProblem, run: Run, state: State) -> Result:
         """The draws as they are or, if weighted, as all of them correct it; and their Z."""
@@ -125,7 +133,14 @@ class BufferedSampler(TemperedMethod):
             return x, _log_weights(heights(problem, x), log_factor)
 
         source = Source(run, draw, BLOCK, 1, self._widest(frames))
-        return correction.answer(source, state["extra_draws"], self.weighted, self.truncate)
+        new_pool = correction.plain_pool(self.weighted, self.truncate)
+        if "backing" in state:
+            new_pool = partial(BackedPool, Backing(*state["backing"]))
+        return correction.answer(source, state["extra_draws"], new_pool)
+
+    def for_reuse(self, state: State) -> State:
+        """The state without the backing's particles, which two answers must not share."""
+        return {name: value for name, value in state.items() if name != "backing"}
 
     def reverse_log_weights(
         self, problem: DensityProblem, state: State, points: np.ndarray, key: Array
@@ -137,6 +152,28 @@ class BufferedSampler(TemperedMethod):
             self.wide,
         )
         return self._recalled(frames, state["law"], rows, next(keys))
+
+    def _refill(self, buffer: Buffer, frames: Frames, law: Law, rows: Framed, draws: int) -> float:
+        """Fill the buffer again with the help of the law's draws, and give their ESS."""
+        seen, held = split(rows)
+        old, unseen = (
+            self._recalled(frames, law, each, buffer.mover.run.next_key())
+            for each in (seen.take(slice(max(len(rows.z) // 8, BLOCK))), held)
+        )
+        # The law is too sure of the rows that it has seen, and would seem to need none of them.
+        old += max(np.median(unseen) - np.median(old), 0)
+        return buffer.refill(old, *self._new_particles(buffer.mover, frames, law, draws))
+
+    def _backing(
+        self, buffer: Buffer, bridge: Bridge, frames: Frames, law: Law, evaluations: int
+    ) -> Backing:
+        run = buffer.mover.run
+        fresh = buffer.unseen(bridge, evaluations)
+        log_ratios = self._recalled(frames, law, framed(frames, fresh), run.next_key())
+        worth = min(fresh.worth, len(log_ratios))
+        # SMC's log Z is seldom far too high.
+        log_cap = max(buffer.log_z, fresh.log_z) + np.log(run.remaining / worth)
+        return Backing.of(fresh.particles.points, log_ratios, worth, log_cap, buffer.log_z, run)
 
     def _widest(self, frames: Frames) -> int:
         return self.widest(BLOCK, frames.axes.parts.mean.size)
@@ -166,27 +203,8 @@ class BufferedSampler(TemperedMethod):
 
     def _recalled(self, frames: Frames, law: Law, rows: Framed, key: Array) -> np.ndarray:
         """The log weight that each row would have had as a draw."""
-        keys = _keys(key)
-        log_density = in_blocks(
-            lambda x: self.recall(law, x.component, x.z, next(keys)), rows, self.wide
-        )
+        log_density = self.likelihood(law, rows, key)
         return rows.height.astype(float) - log_density - frames.log_choice(rows.component)
-
-
-def _frames_for(buffer: Buffer, fit: Mixture | None, run: Run) -> Frames:
-    mover, particles = buffer.mover, buffer.particles
-    log_density = particles.log_start + particles.log_ratio - buffer.log_z
-    start = fit or Mixture.of([mover.frame])
-    frames = Frames.of(partition(start, particles.points, log_density, mover.rng))
-    return frames.adapted(_framed(frames, buffer, run))
-
-
-def _framed(frames: Frames, buffer: Buffer, run: Run) -> Framed:
-    def of_block(block: Particles) -> Framed:
-        height, slope = block.log_start + block.log_ratio, block.start_slope + block.ratio_slope
-        return enter(frames, block.points, height, slope, run.next_key())
-
-    return in_blocks(of_block, buffer.particles, buffer.mover.bridge.wide)
 
 
 def _log_weights(log_gamma: Any, log_factor: np.ndarray) -> np.ndarray:

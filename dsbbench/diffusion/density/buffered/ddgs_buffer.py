@@ -1,5 +1,6 @@
 """A denoising diffusion that is learned from particles, and corrected by its paths' weights."""
 
+from dataclasses import astuple
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -9,11 +10,14 @@ from jax import Array
 
 from dsbbench.core.compilation import compiled, unfused
 from dsbbench.core.options import Option
+from dsbbench.core.problem import Particles
 from dsbbench.core.randomness import fast_key, normal
 from dsbbench.diffusion.density.buffered import defaults
 from dsbbench.diffusion.density.buffered.buffered_sampler import BufferedSampler, Law
 from dsbbench.diffusion.density.buffered.frames import Framed
+from dsbbench.diffusion.density.buffered.framing import split
 from dsbbench.diffusion.density.buffered.marginals import Marginals, is_shaped
+from dsbbench.diffusion.density.buffered.pair_network import init_pair_network, pair_network
 from dsbbench.diffusion.density.buffered.score_network import init_score_network, score_network
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.sde import log_normal
@@ -25,7 +29,7 @@ _MOST_LOG_CHANGE = 3.0
 
 
 class DDGSBuffer(BufferedSampler):
-    """A diffusion learned from SMC's particles and their gradients, with an unbiased Z.
+    """A diffusion learned from SMC's particles and their gradients; estimates log Z.
 
     The noising chain F and the denoising chain B are those of DDGS (Heng et al., Algorithm 3). But
     B is fitted by KL(γF ‖ B) on stored particles, as He et al. (2025) suggest, so training calls no
@@ -34,17 +38,25 @@ class DDGSBuffer(BufferedSampler):
     """
 
     family = "hybrid"
+    is_equivariant = True
 
     steps: Annotated[
         int | None,
         Option("Steps of a path; auto takes more for thin targets.", at_least=2, at_most=10_000),
     ] = None
 
-    def untrained(self, rows: Framed, components: int, key: Array) -> Law:
+    def untrained(self, rows: Framed, components: int, system: Particles | None, key: Array) -> Law:
         local = rows.local_variances()
+        if system is None:
+            network = init_score_network(key, len(local), components, self.width)
+        else:
+            network = init_pair_network(key, -(-self.width // 2))
+            local = np.full_like(local, local.mean())
         span = defaults.noise_span(local)
         return {
-            "network": init_score_network(key, len(local), components, self.width),
+            "network": network,
+            "dense": np.bool_("own" not in network),
+            "system": system and astuple(system),
             "local": as_float(local),
             "smooth": rows.is_smooth(),
             "span": as_float(span),
@@ -52,8 +64,21 @@ class DDGSBuffer(BufferedSampler):
         }
 
     def trained(self, law: Law, rows: Framed, key: Array, schedule: Schedule) -> Law:
-        law = law | {"marginals": tuple(Marginals.of(rows.z, is_shaped(rows)))}
-        return law | {"network": train(_loss, law["network"], (law, rows), key, schedule)[0]}
+        """A network can learn a few chains by heart, and the dense one soonest.
+
+        So held-out chains choose among no training, training without it, and training with it.
+        """
+        shaped = not law["system"] and is_shaped(rows)
+        laws = [law := law | {"marginals": tuple(Marginals.of(rows.z, shaped))}]
+        seen, held = split(rows)
+        for dense in [True] if law["dense"] else [False, True]:
+            new = law | {"dense": np.bool_(dense)}
+            laws.append(
+                new | {"network": train(_loss, law["network"], (new, seen), key, schedule)[0]}
+            )
+        return max(
+            laws, key=lambda law: np.nan_to_num(self.likelihood(law, held, key).mean(), nan=-np.inf)
+        )
 
     def propose(self, law: Law, component: np.ndarray, key: Array) -> tuple[Array, Array]:
         return _denoise(law, component, key)
@@ -92,14 +117,17 @@ def _step(law: Law, k: Array) -> Step:
     return Step(clock, decay, variance, alpha, sigma, (law["local"] + ratio) * kept, marginals)
 
 
-def _kernel(network: Params, step: Step, z: Array, component: Array) -> tuple[Array, Array]:
+def _kernel(law: Law, step: Step, z: Array, component: Array) -> tuple[Array, Array]:
     """The score at z_k, and the log of B's variance over F's.
 
     By Tweedie's formulae, z_{k−1} has mean (z_k + variance × score) / decay, and each coordinate
     has the variance of F times (1 + variance × the score's derivative) / decay².
     """
     _, own_score, own_derivative = step.marginals.derivatives(z)
-    shift, curve = score_network(network, z, component, step.clock)
+    if system := law["system"]:
+        shift, curve = pair_network(law["network"], Particles(*system), z, step.clock)
+    else:
+        shift, curve = score_network(law["network"], z, component, step.clock, law["dense"])
     change = curve * step.variance / step.local
     change /= jnp.sqrt(1 + (change / _MOST_LOG_CHANGE) ** 2)
     spread = jnp.maximum(1 + step.variance * own_derivative, 1e-3) / step.decay**2
@@ -128,7 +156,7 @@ def _loss(network: Params, data: tuple[Law, Framed], key: Array) -> Array:
     denoising = -noise / step.sigma
     blur = jnp.where(data[0]["smooth"], step.sigma**2 / step.local, 1)
     label = blur * denoising + (1 - blur) * rows.slope / step.alpha
-    score, log_spread = _kernel(network, step, z, rows.component)
+    score, log_spread = _kernel(data[0] | {"network": network}, step, z, rows.component)
     fixed = jax.lax.stop_gradient(score)
     # Its mean given z_k is the score's derivative, plus the square of the score's error.
     derivative = (label - fixed) * (denoising - fixed) - blur / step.sigma**2
@@ -139,7 +167,7 @@ def _loss(network: Params, data: tuple[Law, Framed], key: Array) -> Array:
 
 def _backward(law: Law, step: Step, z: Array, component: Array) -> tuple[Array, Array]:
     """B's mean, and the log of its sd over F's."""
-    score, log_spread = _kernel(law["network"], step, z, component[None])
+    score, log_spread = _kernel(law, step, z, component[None])
     return (z + step.variance * score) / step.decay, log_spread / 2
 
 

@@ -10,9 +10,11 @@ from dsbbench.tempering.starts import power_of_two
 FEWEST_FOR_FIT = 2500
 # From weights this even, one more buffer and training leave little to gain.
 GOOD_ESS_SHARE = 0.2
-POOR_ESS_SHARE = 0.01
 # It is kept for log Z at first, and what the rounds leave unspent joins it.
 Z_SHARE = 0.12
+_BACKING_SHARE = 0.25
+# For each coordinate. A shorter SMC knows the target less well than the learned law does.
+_LEAST_BACKING = 4000
 _MOST_ROUNDS = 4
 _ROWS_A_COORDINATE = 32
 _LOG_RATIO_A_STEP = 0.32
@@ -24,6 +26,7 @@ class Plan:
 
     Attributes:
         smc: the evaluations for the first particles.
+        backing: those kept for new particles, in case the weights stay uneven.
         rounds: the most trainings.
         size: the particles in the buffer.
         work: the evaluations that move each of them, whenever the buffer is filled.
@@ -32,6 +35,7 @@ class Plan:
     """
 
     smc: int
+    backing: int
     rounds: int
     size: int
     work: int
@@ -40,20 +44,23 @@ class Plan:
 
 
 def plan(evaluations: int, dim: int, rounds: int | None) -> Plan:
-    """Half for SMC, which finds the mass, and half for the buffers, which show its shape.
+    """Beside the backing, half for SMC, which finds the mass, and half for buffers of its shape.
 
     A small budget has fewer rounds, since a round needs a block of draws to learn anything from.
     Training grows more slowly than the buffer, since it is what takes the seconds. It is cut
     short where the particles are too few for the dimension, and would be learned by heart.
     """
-    half = evaluations // 2
-    rounds = rounds or int(np.clip(half // (4 * BLOCK), 1, _MOST_ROUNDS))
+    rounds = rounds or int(np.clip(evaluations // (12 * BLOCK), 1, _MOST_ROUNDS))
+    kept = int(_BACKING_SHARE * evaluations)
+    if kept < max(_LEAST_BACKING * dim, fewest_for_rounds(rounds)):
+        kept = 0
+    half = (evaluations - kept) // 2
     size = power_of_two(half / rounds / 4, 64, min(2**16, 2**23 // dim))
-    draws = max(size // 2 // BLOCK, 1) * BLOCK
+    draws = max(min(half // rounds // 3, 2 * size) // BLOCK, 1) * BLOCK
     work = max(1, (half - size - (rounds - 1) * draws) // (rounds * size))
     support = min(size / (_ROWS_A_COORDINATE * dim), 1)
-    smc = evaluations - size - rounds * size * work - (rounds - 1) * draws
-    return Plan(smc, rounds, size, work, draws, int(4 * size**0.5 * support**2))
+    smc = evaluations - kept - size - rounds * size * work - (rounds - 1) * draws
+    return Plan(smc, kept, rounds, size, work, draws, int(0.4 * size**0.8 * support**2))
 
 
 def updates(first: int, number: int, ess_share: float) -> int:

@@ -14,17 +14,18 @@ from jax import Array
 from dsbbench.core.compilation import compiled, unfused
 from dsbbench.core.errors import MethodFailure
 from dsbbench.core.options import Option
+from dsbbench.core.problem import Particles
 from dsbbench.core.randomness import fast_key, normal
 from dsbbench.diffusion.density.buffered.buffer import in_blocks
 from dsbbench.diffusion.density.buffered.buffered_sampler import BufferedSampler, Law
 from dsbbench.diffusion.density.buffered.frames import Framed
+from dsbbench.diffusion.density.buffered.framing import split
 from dsbbench.diffusion.density.buffered.marginals import Marginals, is_shaped
 from dsbbench.diffusion.networks import Params, as_float
 from dsbbench.diffusion.training import Schedule, train
 
 _BATCH = 128
 _TRUST_IN_SLOPES = 0.9
-_JUDGES = 2048
 # In nats. A flow that unlearns its particles' noise loses a little of their likelihood.
 _MOST_LOSS = 1.0
 _LAST_LAYER = ".layers[2]"
@@ -42,7 +43,7 @@ class FlowIS(BufferedSampler):
     learning_rate: Annotated[float, Option("Adam's peak step.", above=0)] = 3e-3
     layers: Annotated[int, Option("Coupling layers.", at_least=1, at_most=64)] = 4
 
-    def untrained(self, rows: Framed, components: int, key: Array) -> Law:
+    def untrained(self, rows: Framed, components: int, system: Particles | None, key: Array) -> Law:
         shape = Shape(rows.z.shape[1], components, self.layers, self.width)
         trust = as_float(_TRUST_IN_SLOPES * rows.is_smooth().all())
         return {
@@ -56,17 +57,16 @@ class FlowIS(BufferedSampler):
         base = in_blocks(lambda block: _to_base(law, block.component, block.z)[0], rows, self.wide)
         law = law | {"marginals": tuple(Marginals.of(base, is_shaped(rows)))}
 
-        def after_training(law: Law) -> Law:
-            return law | {"network": train(_loss, law["network"], (law, rows), key, schedule)[0]}
+        seen, held = split(rows)
 
-        def likelihood(law: Law) -> float:
-            judges = rows.take(slice(_JUDGES))
-            each = in_blocks(lambda x: self.recall(law, x.component, x.z, key), judges, self.wide)
-            return each.mean()
+        def after_training(law: Law) -> Law:
+            return law | {"network": train(_loss, law["network"], (law, seen), key, schedule)[0]}
 
         # The path gradient runs away if the rows are far from the target's law.
         with suppress(MethodFailure):
-            if likelihood(new := after_training(law)) > likelihood(law) - _MOST_LOSS:
+            new = after_training(law)
+            gains = self.likelihood(new, held, key) - self.likelihood(law, held, key)
+            if gains.mean() > -_MOST_LOSS:
                 return new
         return after_training(law | {"trust": as_float(0)})
 

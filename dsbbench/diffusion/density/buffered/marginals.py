@@ -38,6 +38,8 @@ class Marginals(NamedTuple):
         Columns that are not ``shaped`` stay standard normal.
         """
         rows, dim = z.shape
+        if not np.any(shaped):
+            return cls(*(as_float(np.full((1, dim), each)) for each in (0, 0, 1)))
         z = np.clip(z, -_FAR, _FAR).astype(float)
         low, width = z.min(axis=0), np.maximum(np.ptp(z, axis=0), 1e-3) / (_BINS - 1)
         bins = np.rint((z - low) / width).astype(int) * dim + np.arange(dim)
@@ -45,7 +47,7 @@ class Marginals(NamedTuple):
         at = (low + width * np.arange(_BINS)[:, None])[:, None]
         means = np.quantile(z[:_JUDGES], _FIRST_MEANS, axis=0)
         fit = cls(np.zeros_like(means), means, np.full_like(means, 0.2))
-        for _ in range(_SWEEPS if np.any(shaped) else 0):
+        for _ in range(_SWEEPS):
             heights = fit.heights(at)
             shares = counts * heights / heights.sum(axis=1, keepdims=True)
             masses = shares.sum(axis=0) + 1e-12

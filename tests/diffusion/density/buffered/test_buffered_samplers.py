@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import dsbbench
-from dsbbench.diffusion.density.buffered import ddgs_buffer, flow_is
+from dsbbench.core.problem import Particles
+from dsbbench.diffusion.density.buffered import ddgs_buffer, flow_is, pair_network
 from dsbbench.diffusion.density.buffered.buffer import BLOCK
 from dsbbench.diffusion.density.buffered.frames import Framed
 from dsbbench.diffusion.density.buffered.marginals import Marginals
@@ -31,7 +32,7 @@ def normal_rows(count=4096, seed=0):
 def law_after(name, updates):
     sampler, rows = SAMPLERS[name], normal_rows()
     schedule = Schedule(updates, sampler.learning_rate)
-    return sampler.trained(sampler.untrained(rows, 1, KEY), rows, KEY, schedule)
+    return sampler.trained(sampler.untrained(rows, 1, None, KEY), rows, KEY, schedule)
 
 
 def random_law(name):
@@ -81,10 +82,49 @@ def test_training_recovers_a_correlated_normal_and_weighs_its_exact_draws(name):
     assert log_weights.mean() < 0.15
 
 
+def test_a_training_that_held_out_rows_refute_is_dropped():
+    sampler, rows = SAMPLERS["ddgs-buffer"], normal_rows()
+    mirror = np.where(np.arange(len(rows.z))[:, None] < 3584, [1, -1], 1).astype(np.float32)
+    misled = rows._replace(z=mirror * rows.z, slope=mirror * rows.slope)
+    law = sampler.trained(sampler.untrained(rows, 1, None, KEY), misled, KEY, Schedule(600, 6e-3))
+    assert not np.any(law["network"]["output"])
+
+
+@pytest.mark.parametrize("system", [Particles(4, 2, centred=True), Particles(3, 3, centred=False)])
+def test_the_pair_networks_score_turns_and_relabels_with_the_particles(system):
+    rng = np.random.default_rng(0)
+    network = jax.tree.map(
+        lambda x: x + rng.normal(0, 0.3, x.shape).astype(x.dtype),
+        pair_network.init_pair_network(KEY, 8),
+    )
+
+    def score(z):
+        return pair_network.pair_network(network, system, z[None, None], jnp.ones(1) / 3)[0][0, 0]
+
+    @jax.jit
+    def both_orders(z):
+        return score(system.shuffled(KEY, z)), system.shuffled(KEY, score(z)), score(z)
+
+    after, before, plain = both_orders(rng.standard_normal(len(system.basis) * system.space))
+    np.testing.assert_allclose(after, before, atol=1e-3)
+    assert np.abs(after - plain).max() > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("target", "budget", "least"), [("dw4", 1e5, 1000), ("rosenbrock:variant=3", 1e6, 200)]
+)
+def test_thin_sets_are_learned(target, budget, least):
+    target = dsbbench.get_target(target)
+    draws = dsbbench.sample(target, "ddgs-buffer", budget, seed=200)
+    assert dsbbench.score(draws, target, metrics=["worth"])["worth"] > least
+    assert abs(draws.info["log_z"] - target.log_z) < 4 * draws.info["log_z_se"]
+
+
 @pytest.mark.slow
 def test_a_flow_falls_back_on_its_likelihood_when_the_slopes_mislead():
     sampler, rows = SAMPLERS["flow-is"], normal_rows()
-    law = sampler.untrained(rows, 1, KEY)
+    law = sampler.untrained(rows, 1, None, KEY)
     law = sampler.trained(law, rows._replace(slope=30 * rows.slope), KEY, Schedule(600, 3e-3))
     z, _ = draws_of(sampler.propose, law, 2)
     assert errors_from_the_normal(z) < 4
