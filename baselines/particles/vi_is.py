@@ -42,7 +42,8 @@ class VIIS(BatchedMethod):
         Literal["gaussian", "student"] | None,
         Option("The proposal's tails; student has 3 degrees of freedom, and auto mixes the two."),
     ] = None
-    truncate: Truncate = True
+    # These weights hold no noise of a path, so flattening them costs more in bias than it saves.
+    truncate: Truncate = False
 
     def minimum_budget(self, problem: DensityProblem, samples: int) -> int:
         return max(200, 2 * least_evaluations(problem.dim, "diagonal"))
