@@ -162,11 +162,13 @@ class DSBGS(LossOptions):
         forward = model.new_control(run.next_key(), self.width, learn_noise=self.learn_noise)
 
         reversal = Schedule(chosen.reversal_batches, chosen.reversal_rate)
-        counts = [chosen.batches, *[chosen.projection_batches] * (self.rounds - 1)]
-        schedules = [(reversal, Schedule(count, chosen.learning_rate)) for count in counts]
+        later = Schedule(chosen.projection_batches, chosen.projection_rate)
+        projections = [Schedule(chosen.batches, chosen.learning_rate), *[later] * (self.rounds - 1)]
+        schedules = [(reversal, each) for each in projections]
+        batches = sum(each.updates for each in projections)
         # A reversal never evaluates the target where a path ends.
         reversing = (self.rounds - 1) * chosen.reversal_batches * (chosen.path_cost - 1)
-        run.charge(chosen.batch * (sum(counts) * chosen.path_cost + reversing))
+        run.charge(chosen.batch * (batches * chosen.path_cost + reversing))
         project = _by_variance(self, run, chosen) or dsb_gs.project
         times = self._times(chosen.horizon) if self.uses_flow else None
         ipf = dsb_gs.train(model, backward, forward, run.next_key, schedules, project, times)

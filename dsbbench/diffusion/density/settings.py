@@ -58,6 +58,7 @@ class BridgeSettings(Settings):
     reversal_batches: int
     reversal_rate: float
     projection_batches: int
+    projection_rate: float
 
 
 def for_ddgs(options: LossOptions, start: Start, run: Run) -> Settings:
@@ -71,10 +72,13 @@ def for_pis(options: LossOptions, start: Start, run: Run) -> Settings:
 def for_dsb_gs(options: LossOptions, start: Start, run: Run, rounds: int) -> BridgeSettings:
     """The choices of DDGS, with its training shared among the rounds."""
     first = _settled(options, start, run, _horizon(start), rounds)
+    slowing = 1.0
     if not (options.horizon or first.close):
         # Later rounds make up for a short horizon, whose steps are more exact. The flow has few.
         shrinkage = rounds if options.uses_flow else (rounds + 1) / 2
         first = replace(first, horizon=first.horizon / shrinkage)
+        # They then only refine the first round, which a restart at its rate would undo.
+        slowing = 1.0 if options.uses_flow else 0.3
     # The reversal is a regression, and soon done. The flow needs its score far more exactly.
     reversal = first.batches if options.uses_flow else max(int(_REVERSAL_SHARE * first.batches), 1)
     # A reversal calls the target only for the score, so without that it is free.
@@ -86,6 +90,7 @@ def for_dsb_gs(options: LossOptions, start: Start, run: Run, rounds: int) -> Bri
         reversal_batches=reversal,
         reversal_rate=rate,
         projection_batches=projection,
+        projection_rate=slowing * first.learning_rate,
     )
 
 
