@@ -5,6 +5,7 @@ Both start from N(0, I), read the target's score and have the same evaluations.
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ TARGETS = ("bimodal:separation=6", "funnel", "ionosphere")
 STEPS, BUDGET = (2, 4, 8, 16), 5e5
 COLOURS = {"ddgs": "#0072b2", "dsb-gs": "#d55e00"}
 DASHES = {0.5: ":", 2: "--", 8: "-"}
-STYLES = {
+STYLES: dict[tuple[str, float], dict[str, Any]] = {
     (name, horizon): {"color": colour, "linestyle": dashes, "marker": "o", "markersize": 3}
     for name, colour in COLOURS.items()
     for horizon, dashes in DASHES.items()

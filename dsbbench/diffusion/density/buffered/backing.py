@@ -53,7 +53,7 @@ class Backing(NamedTuple):
         error = standard_error_of_log_z(effective_size(own), len(own)) * dependence**0.5
         kept = reduce(points, log_softmax(rest), 2 * run.samples, numpy_rng(run.next_key()))
         ess = max(effective_size(rest) / dependence, 1)
-        return cls(*map(float, (log_cap, log_mean(own), error)), *kept, float(ess), smc_log_z)
+        return cls(float(log_cap), float(log_mean(own)), error, *kept, float(ess), smc_log_z)
 
 
 class BackedPool(Pool):

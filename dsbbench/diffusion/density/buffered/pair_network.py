@@ -84,13 +84,13 @@ def pair_network(params: Params, system: Particles, z: Array, clock: Array) -> t
     gains = particle @ params["on_particle"].T
 
     bonds = basis @ signs.T
-    score = [
+    pushes = [
         mix(bonds, force * unit) + mix(basis, jnp.sum(gains * axis, 3, keepdims=True))
         for axis, unit in zip(vectors, units, strict=True)
     ]
-    curve = [mix(bonds**2, stiffness * unit**2) for unit in units]
+    bends = [mix(bonds**2, stiffness * unit**2) for unit in units]
     score, curve = (
-        jnp.concatenate(each, 3).transpose(1, 2, 0, 3).reshape(z.shape) for each in (score, curve)
+        jnp.concatenate(each, 3).transpose(1, 2, 0, 3).reshape(z.shape) for each in (pushes, bends)
     )
     linear, constant = jnp.split((features @ params["constants"])[:, None], 2, 2)
     return score + linear * z, curve + constant

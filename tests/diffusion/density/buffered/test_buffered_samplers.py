@@ -172,6 +172,17 @@ def test_raw_draws_recover_a_normal_and_a_saved_sampler_repeats_them(name, tmp_p
     assert abs(draws.info["log_z"] - 3 - np.log(0.25)) < 4 * np.sqrt(1 / 3600 - 1 / 4000)
 
 
+def test_particles_back_an_untrained_law():
+    def log_density(x):
+        return 3 + jax.scipy.stats.multivariate_normal.logpdf(x, NORMAL.mean, NORMAL.cov)
+
+    target = dsbbench.DensityTarget("normal", 2, log_density)
+    draws = dsbbench.sample(target, "ddgs-buffer:precondition=none,rounds=1,updates=0", 44_000)
+    assert any("share_of_own_draws" in row for row in draws.diagnostics)
+    assert errors_from_the_normal(draws.values) < 4
+    assert abs(draws.info["log_z"] - 3) < 4 * draws.info["log_z_se"] < 0.1
+
+
 @pytest.mark.slow
 @both
 def test_wells_keep_their_weights_when_the_target_is_rotated(name):
