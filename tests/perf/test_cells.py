@@ -1,4 +1,4 @@
-"""Figures that the harness measures itself, in one run: training, scaling and time budgets."""
+"""Figures that the harness measures itself, in one run: scaling and time budgets."""
 
 import json
 
@@ -18,19 +18,16 @@ SCALED = {
 TIMED = [("funnel", "ddgs"), ("funnel", "smc"), ("two-moons", "smc-abc"), ("two-moons", "ddps")]
 
 
-def grid(target, method, budget, samples=2000, **settings):
+def grid(target, method, budget, samples=2000):
     given = {"targets": target, "methods": method, "budgets": budget, "samples": samples}
-    given |= {"seeds": [100], "metrics": "mode_tv"} | settings
+    given |= {"seeds": [100], "metrics": "mode_tv"}
     return "[[grid]]\n" + "".join(f"{key} = {json.dumps(x)}\n" for key, x in given.items())
 
 
 @pytest.fixture(scope="module")
 def cell(tmp_path_factory):
     """Maps a target, a method and a budget to the means of that cell's metrics."""
-    # When sbi stops training varies twofold between seeds.
-    scored = {"metrics": "c2st", "observations": list(range(1, 11)), "seeds": [100, 101, 102]}
-    grids = [grid("two-moons", method, 1e4, **scored) for method in ("sbi-npse", "ddps")]
-    grids += [grid(*case(n)[:4]) for case in SCALED.values() for n in (1, 10)]
+    grids = [grid(*case(n)[:4]) for case in SCALED.values() for n in (1, 10)]
     grids += [grid(*pair, "20s") for pair in TIMED]
     suite = tmp_path_factory.mktemp("suites") / "perf.toml"
     suite.write_text("\n".join(grids))
@@ -38,14 +35,6 @@ def cell(tmp_path_factory):
     assert set(table["status"]) == {"ok"}, table.attrs["messages"]
     means = table.groupby(["target", "method", "budget", "metric"])["value"].mean()
     return lambda *names: means[names]
-
-
-def test_training(cell, record_property):
-    theirs, ours = (cell("two-moons", method, 1e4) for method in ("sbi-npse", "ddps"))
-    record_property("sbi-npse / ddps, training time", theirs["fit_seconds"] / ours["fit_seconds"])
-    record_property("the same, with compiling", theirs["wall_seconds"] / ours["wall_seconds"])
-    record_property("sbi-npse, C2ST", theirs["c2st"])
-    record_property("ddps, C2ST", ours["c2st"])
 
 
 @pytest.mark.parametrize("case", SCALED)

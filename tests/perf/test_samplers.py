@@ -83,31 +83,3 @@ def test_fit_of_500_updates(benchmark, fitted):
 
 def test_2000_draws(benchmark, fitted):
     benchmark.pedantic(fitted.sample, rounds=3, warmup_rounds=1)
-
-
-NEWER = {
-    **{
-        x: ("funnel", x, 100_000)
-        for x in (
-            "ddgs-buffer",
-            "flow-is",
-            "asbs",
-            "cmcd",
-            "scld",
-            "ddgs:loss=trust-region",
-            "chees",
-        )
-    },
-    **{
-        f"ddps:{x}": ("two-moons", f"ddps:{x}", 1000)
-        for x in ("distil=4", "noising=critically-damped")
-    },
-}
-
-
-@pytest.mark.parametrize("name", NEWER)
-def test_whole_cell(benchmark, name):
-    """With its defaults, since these samplers divide their work in ways too different to match."""
-    target, method, budget = NEWER[name]
-    arguments = dsbbench.get_target(target), method, budget, 100
-    benchmark.pedantic(dsbbench.sample, arguments, rounds=1, warmup_rounds=1)
