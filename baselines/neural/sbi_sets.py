@@ -61,7 +61,7 @@ def reader_for(y: Any, rows: int | None, embeds: bool) -> Reader:
     if rows is None:
         return Reader()
     sets = y.cpu().numpy()
-    summary = SetSummary.of(sets, rows)
+    summary = SetSummary.of(sets, rows, len(sets))
     if not embeds and summary(sets[:1]).size >= sets.shape[1]:
         return Reader()
     return SetReader(summary, sets, embeds and not summary.normal)

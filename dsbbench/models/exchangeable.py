@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 from dsbbench.core.errors import InputError
 from dsbbench.models.layouts import Layout
 
-_MOST_KNOTS = 17
+_FEWEST_KNOTS, _MOST_KNOTS = 17, 33
 # Past this many columns, their pairs are too many to list.
 _MOST_PAIRED = 8
 _WINSORISED_AT = 3.0
@@ -54,6 +54,7 @@ class SetSummary(NamedTuple):
             to every spread, so that ties have a logarithm.
         normal: whether the simulations could not be told from sets of normal rows. The means and
             the covariance are then sufficient, and anything more would be noise to a learner.
+        knots: the most order statistics that describe a column's shape.
     """
 
     rows: int
@@ -61,15 +62,18 @@ class SetSummary(NamedTuple):
     width: np.ndarray
     resolution: np.ndarray
     normal: bool
+    knots: int = _FEWEST_KNOTS
 
     @classmethod
-    def of(cls, y: np.ndarray, rows: int) -> "SetSummary":
+    def of(cls, y: np.ndarray, rows: int, simulations: int = 0) -> "SetSummary":
+        """More ``simulations`` bear more knots, and too few knots would cap what they teach."""
         sets = _as_sets(y[: max(_NUMBERS_A_PROBE // y.shape[1], _FEWEST_PROBED)], rows)
-        gaps = np.diff(np.sort(sets)[..., _knots(rows)]).swapaxes(0, 1)
+        knots = int(np.clip(np.sqrt(simulations) / 30 / sets.shape[1], _FEWEST_KNOTS, _MOST_KNOTS))
+        gaps = np.diff(np.sort(sets)[..., _ranks(rows, knots)]).swapaxes(0, 1)
         resolution = np.array([np.quantile(g[g > 0], 1e-4) if g.any() else 1.0 for g in gaps])
         low, centre, high = np.quantile(sets, [0.25, 0.5, 0.75], axis=(0, 2))
         normal = sets.shape[1] <= _MOST_PAIRED and _is_normal(sets)
-        return cls(rows, centre, high - low + resolution, resolution, normal)
+        return cls(rows, centre, high - low + resolution, resolution, normal, knots)
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
         return self._in_pieces(self._moments if self.normal else self._profile, y)
@@ -101,7 +105,8 @@ class SetSummary(NamedTuple):
         pulled_in = standard.clip(-_WINSORISED_AT, _WINSORISED_AT)
         mean = median + spread * pulled_in.mean(axis=2, keepdims=True)
         # The log gaps between order statistics have nearly independent errors of a steady size.
-        widths = sets.std(axis=2, keepdims=True), np.diff(ordered[..., _knots(self.rows)])
+        gaps = np.diff(ordered[..., _ranks(self.rows, self.knots)])
+        widths = sets.std(axis=2, keepdims=True), gaps
         shape = np.log((np.concatenate(widths, axis=2) + self.resolution[:, None]) / spread)
         by_column = np.concatenate([median, mean, np.log(spread), shape], axis=2)
         flat = by_column.reshape(len(sets), by_column.shape[1] * by_column.shape[2])
@@ -126,11 +131,11 @@ def _as_sets(y: np.ndarray, rows: int) -> np.ndarray:
     return np.ascontiguousarray(sets, float).clip(-1e100, 1e100)
 
 
-def _knots(rows: int) -> np.ndarray:
+def _ranks(rows: int, knots: int) -> np.ndarray:
     """Ranks from the least to the greatest, which a normal sample would space evenly."""
-    if rows <= _MOST_KNOTS:
+    if rows <= knots:
         return np.arange(rows)
-    levels = ndtr(np.linspace(1, -1, _MOST_KNOTS) * ndtri(0.5 / rows))
+    levels = ndtr(np.linspace(1, -1, knots) * ndtri(0.5 / rows))
     return np.unique((levels * rows).astype(int))
 
 

@@ -88,6 +88,19 @@ def test_the_summary_is_finite_and_ignores_the_order_of_the_rows(noise, rows, co
     assert summary(y[:0]).shape == (0, values.shape[1])
 
 
+def test_many_simulations_get_a_summary_that_tells_more_shapes_apart():
+    y = np.sort(np.random.default_rng(0).standard_cauchy((200, 250)))
+    moved = np.tile(y[0], (249, 1))
+    moved[np.arange(249), np.arange(249)] += np.diff(y[0]) / 2
+
+    def ranks_seen(simulations):
+        summary = SetSummary.of(y, 250, simulations)
+        gaps = slice(4, None)
+        return np.sum(np.any(summary(moved)[:, gaps] != summary(y[:1])[:, gaps], axis=1))
+
+    assert ranks_seen(0) == ranks_seen(10**5) < ranks_seen(10**6)
+
+
 def test_a_column_of_ties_has_no_correlation_whatever_its_rounding():
     y = simulations("constant", 7, 2, 30)
     assert not SetSummary.of(y, 7)._replace(normal=True)(y)[:, -1].any()

@@ -21,6 +21,7 @@ from dsbbench.diffusion.posterior.rows import Coupling, Ends
 from dsbbench.diffusion.posterior.settings import StartChoices
 from dsbbench.diffusion.posterior.simulations import SMALL_BATCH, Rows, Simulator, rows_that_fit
 from dsbbench.diffusion.posterior.validation import HELD_OUT, Effort
+from dsbbench.models.exchangeable import SetSummary
 
 _FEWEST_USABLE = 20
 _HELD_SHARE = 0.1
@@ -65,7 +66,8 @@ class Start:
         self.held = min(math.ceil(_HELD_SHARE * len(x)), HELD_OUT)
         encoder = None
         if rows := simulate.exchangeable_rows:
-            encoder = SetEncoder.fit(x, y, rows, self.held, settings.set_encoder(effort), run)
+            summary = SetSummary.of(y, rows, self._count)
+            encoder = SetEncoder.fit(x, y, summary, self.held, settings.set_encoder(effort), run)
             y = encoder(y)
         plain, full = precondition == "none", precondition == "full"
         columns = None if plain else screened_columns(x, y, self.held, full, effort, run)

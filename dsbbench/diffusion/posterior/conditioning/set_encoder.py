@@ -50,10 +50,9 @@ class SetEncoder(NamedTuple):
 
     @classmethod
     def fit(
-        cls, x: np.ndarray, y: np.ndarray, rows: int, held: int, effort: Effort, run: Run
+        cls, x: np.ndarray, y: np.ndarray, summary: SetSummary, held: int, effort: Effort, run: Run
     ) -> "SetEncoder":
         """The fit to all but the first ``held`` simulations."""
-        summary = SetSummary.of(y, rows)
         if summary.normal:
             return cls(summary, None)
         learned = cls(summary, _train(summary, x, y, held, effort, run))
