@@ -169,11 +169,14 @@ class BufferedSampler(TemperedMethod):
     ) -> Backing:
         run = buffer.mover.run
         fresh = buffer.unseen(bridge, evaluations)
-        log_ratios = self._recalled(frames, law, framed(frames, fresh), run.next_key())
+        rows = framed(frames, fresh)
+        log_ratios = self._recalled(frames, law, rows, run.next_key())
+        # Framing turns a system of particles, and the ratios are those of the turned points.
+        points = in_blocks(lambda x: _leave(frames, x.component, x.z)[0], rows, self.wide)
         worth = min(fresh.worth, len(log_ratios))
         # SMC's log Z is seldom far too high.
         log_cap = max(buffer.log_z, fresh.log_z) + np.log(run.remaining / worth)
-        return Backing.of(fresh.particles.points, log_ratios, worth, log_cap, buffer.log_z, run)
+        return Backing.of(points, log_ratios, worth, log_cap, buffer.log_z, run)
 
     def _widest(self, frames: Frames) -> int:
         return self.widest(BLOCK, frames.axes.parts.mean.size)
