@@ -28,6 +28,22 @@ def test_a_shuffle_moves_the_point_and_keeps_its_density(name):
     np.testing.assert_allclose(target.log_density(moved), target.log_density(z), atol=2e-3)
 
 
+def test_every_answer_is_turned_and_relabelled():
+    target = dsbbench.get_target("dw4")
+    point = target.reference().draws[0]
+
+    class Stuck(dsbbench.Method):
+        def sample(self, problem, run, state):
+            run.charge(1)
+            rows = np.tile(point, (run.samples, 1))
+            return dsbbench.Result(rows, raw=rows)
+
+    draws = dsbbench.sample(target, Stuck, samples=400)
+    for rows in (draws.values, draws.raw):
+        np.testing.assert_allclose(target.log_density(rows), target.log_density(point), atol=2e-3)
+        assert np.all(np.abs(rows.mean(axis=0)) < 4 * rows.std(axis=0) / 20)
+
+
 def test_a_method_is_told_of_a_users_particles():
     target = DensityTarget("springs", 6, springs, particles=(3, 2))
     told = Trial(resolve_target(target), resolve_method("smc"), None, Budget(100), 0, 10).problem()

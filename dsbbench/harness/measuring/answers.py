@@ -3,10 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from dsbbench.core.errors import MethodFailure
 from dsbbench.core.method import Result, Run
+from dsbbench.core.problem import Particles
 from dsbbench.core.weights import effective_size, pareto_k
 from dsbbench.tempering.reduction import weighted_answer
 
@@ -48,6 +50,16 @@ def check_result(answer: Any, run: Run, dim: int) -> Result:
     reduced = weighted_answer(run, points, log_weights, log_z=None)
     ess = reduced.ess if result.ess is None and result.trace is None else result.ess
     return replace(result, points=reduced.points, log_weights=reduced.log_weights, ess=ess)
+
+
+def shuffled(result: Result, system: Particles, key: jax.Array) -> Result:
+    """The draws, each turned and relabelled at random.
+
+    The move is free and keeps the target, so no method should win by making it when others do not.
+    """
+    keys, move = jax.random.split(key, len(result.points)), jax.vmap(system.shuffled)
+    raw = None if result.raw is None else as_array(move(keys, jax.device_put(result.raw)))
+    return replace(result, points=as_array(move(keys, jax.device_put(result.points))), raw=raw)
 
 
 def as_array(values: Any) -> np.ndarray:

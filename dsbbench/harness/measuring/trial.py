@@ -16,7 +16,7 @@ from dsbbench.core.errors import MethodFailure
 from dsbbench.core.method import Method, Run
 from dsbbench.core.problem import Problem, SimulatorProblem
 from dsbbench.core.randomness import key_for
-from dsbbench.harness.measuring.answers import check_result, effective_size_of, r_hat_of
+from dsbbench.harness.measuring.answers import check_result, effective_size_of, r_hat_of, shuffled
 from dsbbench.harness.measuring.clock import Stopwatch, Timing, timed
 from dsbbench.harness.measuring.doubts import doubts_about
 from dsbbench.harness.measuring.pairing import problem_for, track_of
@@ -89,6 +89,8 @@ class Trial:
         with explaining(*self._pair()), _held_to(ledger):
             answer, timing = timed(lambda: training.method.sample(problem, run, training.state))
         result = check_result(answer, run, problem.dim)
+        if system := getattr(target, "particles", None):
+            result = shuffled(result, system, self.key("shuffle", self.observation))
         run.notes += remarks_on_density(*self._pair(), result)
         if ledger.spent == 0 and training.method.family != "control":
             raise MethodFailure(
