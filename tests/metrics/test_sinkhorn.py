@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+from ott.geometry.pointcloud import PointCloud
+from ott.tools.sinkhorn_divergence import sinkhorn_divergence
+from scipy.spatial.distance import cdist
 
 from dsbbench.core.reference import Reference
 from dsbbench.metrics.scoring import score_draws
@@ -16,6 +19,16 @@ def test_two_points_against_two(a, shift, unit):
     exact = (shift**2 + (own + theirs) / 2 - across) * unit**2
     found = Sinkhorn(unit * (SIGNS + 1e4))(unit * (a * SIGNS + shift + 1e4), EVEN)
     assert found == pytest.approx(exact, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("freedom", [1, 30])
+def test_it_agrees_with_ott_even_where_outliers_underflow_the_kernel(freedom):
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_t(freedom, (200, 3)) + 0.3, rng.standard_t(freedom, (300, 3))
+    epsilon = 0.05 * cdist(x, y, "sqeuclidean").mean()
+    theirs, runs = sinkhorn_divergence(PointCloud, x, y, epsilon=epsilon)
+    assert all(runs.converged)
+    assert Sinkhorn(y)(x, np.full(200, 1 / 200)) == pytest.approx(float(theirs), rel=2e-3)
 
 
 def test_it_is_scored_only_by_name_and_heeds_weights():
