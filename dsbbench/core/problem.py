@@ -155,8 +155,8 @@ class DensityProblem(eqx.Module):
     """The density track: one evaluation per point at which a value or a gradient is computed.
 
     Attributes:
-        log_density: log γ(z) of one point, Jacobian included. It is −inf, never NaN, where the
-            target is undefined; its gradient there may be anything.
+        log_density: log γ(z) of one point, Jacobian included. It is −inf, never NaN or +inf, where
+            the target is undefined; its gradient there may be anything.
         initial: the law that every method starts from. For a method that needs ``"prior"`` it is
             the prior, and the log likelihood is ``log_density(z) - initial.log_prob(z)``.
         counted: whether the host already counts each call.

@@ -73,7 +73,7 @@ def remarks_on_density(
     remarks = []
     if (zero := np.mean(start.values == -np.inf)) and _is_unbounded(target):
         remarks.append(
-            f"the log density is -inf or NaN at {zero:.0%} of the initial law's draws; if it has "
+            f"the log density is not finite at {zero:.0%} of the initial law's draws; if it has "
             "bounds, declare them as the target's `support`, and every method will keep to them"
         )
     if result is not None:

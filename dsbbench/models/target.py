@@ -190,7 +190,8 @@ class Target(ABC):
                 # torch raises at a scale that has underflowed to 0. The host passes on no NaN.
                 x = jnp.where((x > self.support.lower) & (x < self.support.upper), x, jnp.nan)
             value = _evaluate(log_density, x) + self.support.log_jacobian(z)
-            return jnp.where(jnp.isnan(value), -jnp.inf, value).astype(z.dtype)
+            # A compiled logsumexp can overflow far out, and a chain would stay at +inf for ever.
+            return jnp.where(value < jnp.inf, value, -jnp.inf).astype(z.dtype)
 
         return DensityProblem(self.support.free_dim, unconstrained, initial, on_host)
 
