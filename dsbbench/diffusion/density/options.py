@@ -27,8 +27,8 @@ class PathOptions(BatchedMethod):
         int | None, Option("Steps of a path; auto follows the budget.", at_least=1, at_most=10_000)
     ] = None
     precondition: Annotated[
-        Literal["none", "diagonal", "full"] | None,
-        Option("The fitted reference; auto is a mixture if that helps, and none is N(0, I)."),
+        Literal["none", "initial", "diagonal", "full"] | None,
+        Option("The reference: auto is fitted, none is N(0, I), initial is like the initial law."),
     ] = None
     sigma: Annotated[
         float, Option("Multiplies the reference's sd, and so the noise.", above=0, at_most=1e6)

@@ -20,7 +20,7 @@ class Start(NamedTuple):
     """ν, and what its fit learned of the target.
 
     Attributes:
-        covers: ν is one wide law over more modes than could be listed.
+        covers: ν is one wide law over modes that were not listed.
         pilot: log γ/ν at a few draws of ν, if it was fitted.
     """
 
@@ -42,6 +42,9 @@ def fitted_start(options: PathOptions, problem: DensityProblem, run: Run, wideni
     if options.precondition == "none":
         standard = Mixture.of([Gaussian.of(np.zeros(problem.dim), np.ones(problem.dim))])
         return Start(problem, standard.widened(widening), False, np.empty(0))
+    if options.precondition == "initial":
+        wide = Mixture.of([Gaussian.of(problem.initial.location, problem.initial.scale)])
+        return Start(problem, wide.widened(widening), True, np.empty(0))
     # At small budgets the fit buys more than training does; at large ones it stops by itself.
     share, covers = (run.remaining - options.minimum_budget(problem, run.samples)) // 2, False
     if options.precondition is None:
