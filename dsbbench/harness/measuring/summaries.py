@@ -10,7 +10,7 @@ from dsbbench.core.reference import Reference
 from dsbbench.core.weights import resample
 from dsbbench.metrics.scoring import score_draws
 
-_PREVIEW_DRAWS = 300
+_PREVIEW_DRAWS, _PREVIEW_BITS = 300, 10
 _MOST_PARAMETERS_WITH_MOMENTS = 5
 
 
@@ -50,7 +50,10 @@ def previews_of(draws: Draws, reference: Reference) -> dict[str, Any]:
         previews["reference"] = reference.features.plotted(
             reference.draws[::stride][:_PREVIEW_DRAWS]
         )
-    return {name: [_rounded(point) for point in points] for name, points in previews.items()}
+    # Rounding to a power of two, finer than a plot can show, halves the size of a store.
+    spread = np.ptp(np.quantile(previews.get("reference", previews["draws"]), [0.1, 0.9], 0), 0)
+    step = np.ldexp(1.0, np.frexp(spread)[1] - _PREVIEW_BITS)
+    return {name: np.round(points / step) * step for name, points in previews.items()}
 
 
 def _rounded(values: np.ndarray) -> list[float | None]:

@@ -228,7 +228,7 @@ class _Planner:
             )
             if remark not in self.plan.remarks and any("coverage_error" in x for x in asked):
                 self.plan.remarks.append(remark)
-        runnable = []
+        runnable, lowest = [], min(grid.seeds)
         for seed in grid.seeds:
             new = []
             for k in observations:
@@ -242,7 +242,8 @@ class _Planner:
                     self.plan.skipped.append(cell.ended("skipped", reason))
             together = sampler.amortised and track == "simulator" and new
             for cells in [tuple(new)] if together else [(cell,) for cell in new]:
-                self.plan.tasks.append(replace(template, cells=cells, seed=seed))
+                task = replace(template, cells=cells, seed=seed, previewed=seed == lowest)
+                self.plan.tasks.append(task)
         return runnable
 
     def _shared_columns(

@@ -127,7 +127,7 @@ class Executor:
             metrics = scores_of(draws, reference, wanted) | draws.info | bound | calibration.metrics
             if floors:
                 metrics |= worth_score(metrics | floors, task.samples, len(reference.draws))
-            previews = previews_of(draws, reference) if task.seed == 0 else {}
+            previews = previews_of(draws, reference) if task.previewed else {}
         remarks += calibration.remarks
         kept = None
         # With no reference, the draws are all that an answer can be judged by.

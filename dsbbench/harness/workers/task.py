@@ -17,6 +17,7 @@ class Task:
         requires: the packages that the method needs beyond dsbbench's own.
         work: for the replay of a time budget, the work that was recorded.
         grid: the place of its grid in the suite. Earlier grids start first.
+        previewed: whether some of its draws are stored, for plots.
     """
 
     cells: tuple[Cell, ...]
@@ -31,6 +32,7 @@ class Task:
     work: int | None = None
     grid: int = 0
     keep_draws: bool = False
+    previewed: bool = False
 
     def metrics_for(self, reference: Reference) -> tuple[str, ...]:
         """Those that were named, or else all that are worth their cost.
