@@ -54,6 +54,14 @@ def test_a_swept_ladder_on_two_workers_leaks_no_order_and_leaves_nothing_to_do(t
     assert alone.items() <= accuracy(first).items()
 
 
+def test_the_lowest_seed_has_a_preview_of_its_draws(tmp_path):
+    dsbbench.run(**SMALL, methods=["exact"], seeds=[9, 7], out=tmp_path)
+    tables = read_tables(tmp_path)
+    shown = tables.previews.merge(tables.cells, on="cell")
+    assert (set(shown["seed"]), len(shown)) == ({7}, SMALL["samples"])
+    assert shown["x"].nunique() > 40
+
+
 def test_no_bad_cell_stops_the_others(tmp_path):
     expected = {
         "raise": ("failed", "ZeroDivisionError: while reading toys.py (toys.py:"),

@@ -41,6 +41,15 @@ def test_a_method_that_needs_no_gradient_still_runs():
     assert abs(draws.weights @ draws["level"] - 1) < 4 * (3 * draws.info["ess"]) ** -0.5
 
 
+def test_a_density_that_overflows_far_out_traps_no_chain():
+    def log_density(x):
+        return jnp.where(jnp.abs(x[0]) < 5, -(x[0] ** 2) / 2, jnp.inf)
+
+    target = dsbbench.DensityTarget("overflows", 1, log_density)
+    draws = dsbbench.sample(target, "gibbs", 20_000)
+    assert abs(draws.values.std() - 1) < 4 * (2 * draws.info["ess"]) ** -0.5
+
+
 def test_a_gradient_on_the_host_is_checked_too():
     def log_density(x):
         return -np.nansum((Y - x[0]) ** 2) / 2

@@ -101,6 +101,14 @@ def test_defaults_recover_a_gaussian(method):
     assert draws.diagnostics[0]["settings"]["close"] is True
 
 
+def test_the_initial_start_has_the_initial_laws_scale_and_costs_nothing():
+    problem, run = dsbbench.get_target("gmm9").problem("density"), new_run(1000)
+    start = fitted_start(DDGS(precondition="initial"), problem, run, 1.0)
+    points = start.mixture.sample(jax.random.key(0), DRAWS)
+    np.testing.assert_allclose(np.std(points, axis=0), 5, atol=4 * 5 / (2 * DRAWS) ** 0.5)
+    assert run.remaining == 1000
+
+
 def test_flow_density_of_a_trained_sampler_is_the_gaussians():
     method = f"ddgs:dynamics=ode,horizon=8,{PLAIN.replace('steps=16', 'steps=32')}"
     fitted = dsbbench.fit(density(1.0, 0.6), method, 100_000)

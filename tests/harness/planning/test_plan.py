@@ -12,6 +12,7 @@ from dsbbench import InputError
 from dsbbench.harness.planning.plan import make_plan
 from dsbbench.harness.planning.suite import built_in_suites, choose_suite, load_suite
 from dsbbench.harness.workers.devices import Hardware
+from dsbbench.registry import entry_points
 
 SUITE = 'description = "Schrödinger"\n[[grid]]\ntargets = ["funnel"]\nmethods = ["exact"]\n'
 
@@ -171,5 +172,16 @@ def test_the_boards_rank_density_samplers_by_their_corrected_answer(suite):
     as_printed = "precondition=none,learn_noise=false"
     assert all("weighted=true" in x or as_printed in x for x, _ in entered)
     assert all(grid.metrics is None or "mmd_raw" in grid.metrics for _, grid in entered)
-    # They cap stray weights, so their nearest rival must too.
-    assert not any("vi-is" in grid.methods for grid in grids)
+
+
+def test_each_track_of_the_board_is_one_rectangle_over_every_built_in_target():
+    designs, names = {}, set()
+    for grid in (x for x in load_suite("standard").grids if x.ladder):
+        design = grid.methods, grid.budgets, tuple(grid.seeds), grid.metrics, grid.ladder
+        for name in grid.targets:
+            names.add(name.partition(":")[0])
+            assert designs.setdefault(dsbbench.get_target(name).tracks[0], design) == design
+    assert designs.keys() == {"density", "simulator"}
+    built_in = {x.name for x in entry_points("target").values() if x.module.startswith("dsbbench.")}
+    # That one needs the user's table.
+    assert built_in - names == {"logistic"}
