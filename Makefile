@@ -50,6 +50,7 @@ baseline: .venv/core.installed
 
 board: .venv/core.installed
 	$(BIN)/dsbbench report results/standard
+	$(BIN)/python scripts/measure_hardness.py results/standard
 	$(BIN)/python scripts/write_readme_figures.py
 
 bench: .venv/dev.installed

@@ -1,7 +1,6 @@
 """Decide which targets are tagged hard: those that vi-is leaves unsolved, by the report's rule.
 
-dsbbench run hardness --heavy --out runs/hardness
-python scripts/measure_hardness.py runs/hardness
+``make board`` runs it on the published board. A target that the folder lacks keeps its row.
 """
 
 import argparse
@@ -10,7 +9,6 @@ from pathlib import Path
 import pandas as pd
 
 from dsbbench.core.errors import InputError
-from dsbbench.harness.planning.suite import load_suite
 from dsbbench.harness.planning.tags import HARDNESS
 from dsbbench.registry import resolve_target
 from dsbbench.report.ranking import boards_of
@@ -20,8 +18,7 @@ METRICS = ("log_z_error", "mmd")
 
 
 def hardness(folder: Path) -> pd.DataFrame:
-    """A row for each of the suite's targets: its mean scores, and the worst that are solved."""
-    grids = load_suite("hardness").grids
+    """A row for each target of the folder: its mean scores, and the worst that are solved."""
     standings = {
         (board.target, metric): standing
         for board in boards_of(load_runs([folder]))
@@ -31,13 +28,7 @@ def hardness(folder: Path) -> pd.DataFrame:
         if standing.entry.method == "vi-is" and standing.complete
     }
     rows = []
-    for target, heavy in ((name, grid.heavy) for grid in grids for name in grid.targets):
-        if any((target, metric) not in standings for metric in METRICS):
-            if heavy:
-                continue
-            raise InputError(
-                f"{folder} lacks scores of {target}; `dsbbench run hardness` makes them"
-            )
+    for target in {name for name, _ in standings if all((name, x) in standings for x in METRICS)}:
         own = [standings[target, metric] for metric in METRICS]
         row: dict[str, object] = {
             "target": resolve_target(target).identity,
@@ -47,15 +38,18 @@ def hardness(folder: Path) -> pd.DataFrame:
         for x in own:
             row |= {x.metric: x.mean, f"{x.metric}_solved_at": x.solved_at}
         rows.append(row)
+    if not rows:
+        raise InputError(f"{folder} has no scores of vi-is at 1e6 evaluations")
     return pd.DataFrame(rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="the results of `dsbbench run hardness`")
+    parser.add_argument("folder", type=Path, help="the results of the suite standard or hardness")
     try:
         table = hardness(parser.parse_args().folder)
     except InputError as error:
         parser.error(str(error))
+    table = pd.concat([pd.read_csv(HARDNESS, dtype={"hard": str}), table])
+    table = table.drop_duplicates("target", keep="last").sort_values("target")
     table.to_csv(HARDNESS, index=False, float_format="%.3g", lineterminator="\n")
-    print(table.to_string(index=False))

@@ -15,11 +15,14 @@ _DEAR = 1e-3
 _SETTINGS = {"simulator": "Where you can only simulate", "density": "Where the density is known"}
 _RIVALS = {"simulator": "the best ABC", "density": "the best classical method"}
 _SIDES = {"diffusion": "plain diffusion", "hybrid": "a hybrid of diffusion and SMC"}
-# For a track and family, the method that shares all of its parts but the diffusion.
+# For a track and family, the methods that share all of its parts but the diffusion.
 _CONTROLS = {
-    ("simulator", "diffusion"): ("ddps-gaussian", "its fitted Gaussian alone"),
-    ("density", "diffusion"): ("vi-is", "the shared fit alone"),
-    ("density", "hybrid"): ("flow-is", "a normalising flow in its place"),
+    ("simulator", "diffusion"): {
+        "ddps-gaussian": "its fitted Gaussian alone",
+        "npe": "a normalising flow in its place",
+    },
+    ("density", "diffusion"): {"vi-is": "the shared fit alone"},
+    ("density", "hybrid"): {"flow-is": "a normalising flow in its place"},
 }
 
 
@@ -87,8 +90,13 @@ def _credit(found: Findings, code: Style) -> str:
     """The wins that a control without any diffusion matches: it is not dearer beyond noise."""
     races = {cost: race for x in found.courses for race in x.races for cost in race.costs}
     clauses = []
-    for side in (x for x in found.sides if not x.alone and (x.track, x.name) in _CONTROLS):
-        control, description = _CONTROLS[side.track, side.name]
+    controls = (
+        (side, *each)
+        for side in found.sides
+        for each in _CONTROLS.get((side.track, side.name), {}).items()
+        if not side.alone
+    )
+    for side, control, description in controls:
         wins = [x.cost for x in side.main_verdicts if x.outcome == WIN]
         matched = [
             win
