@@ -171,3 +171,16 @@ def test_the_answer_in_words_has_losses_beside_wins_and_credits_the_flow():
     record, credit, *_ = sentences_of(findings_from(rows))
     assert "on 1 of 3 targets (won), and more on 1 (lost)" in record
     assert "(flow-is) matches 1 of the hybrid's 1 density win" in credit
+
+
+def test_a_simulator_win_is_shared_with_the_control_that_matches_it():
+    rows, noise = [], np.array([0.98, 0.99, 1.0, 1.01, 1.02])
+    methods = {"ddps": ("diffusion", 10), "npe": ("neural", 10), "smc-abc": ("abc", 40)}
+    for method, (family, error) in (methods | {"ddps-gaussian": ("neural", 40)}).items():
+        for budget in (1e3, 1e4, 1e5, 1e6):
+            scores = np.minimum(0.5 + noise * error / budget**0.5, 1)
+            columns = ON_SIMULATORS | {"budget": budget, "method_family": family}
+            rows += cells(method, scores, "c2st", also={"simulations": budget}, **columns)
+    credit = sentences_of(findings_from(rows))[1]
+    assert "(npe) matches 1 of its 1 simulator win" in credit
+    assert "ddps-gaussian" not in credit
