@@ -34,6 +34,7 @@ from dsbbench.diffusion.posterior.validation import (
 
 _WIDTH, _DEPTH, _EMBEDDED, _BATCH = 64, 2, 32, 128
 _KNOTS, _INTERVAL = 7, 4.0
+_WILD_NATS_A_COORDINATE = 50.0
 # An affine map's two, then the widths, the heights and the slopes of the spline's pieces.
 _TRANSFORMER_PARAMETERS = 2 + 2 * (_KNOTS + 1) + _KNOTS + 2
 # Contexts are padded to a multiple of this, so that rival preconditioners share one compilation.
@@ -77,9 +78,15 @@ def train(joint: Coupling, layers: int, effort: Effort, run: Run) -> tuple[Splin
 
 
 def _errors(network: Params, fixed: Any, rows: tuple[Array, Array], _: None) -> Array:
+    """Each row's negative log density, which grows only as a logarithm once it is wild.
+
+    The layers' scales multiply, so a rare row can cost 1e12 nats. That would pass for divergence.
+    """
     # With their last weights at zero, the autoregressive layers are the identity.
     last = jax.tree.map(lambda each: fixed[0] * each, network["dense"]["output"])
-    return -_log_density(network | {"dense": network["dense"] | {"output": last}}, *rows)
+    nats = -_log_density(network | {"dense": network["dense"] | {"output": last}}, *rows)
+    wild = _WILD_NATS_A_COORDINATE * rows[0].shape[1]
+    return wild * jnp.arcsinh(nats / wild)
 
 
 @compiled

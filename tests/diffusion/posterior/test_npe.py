@@ -34,6 +34,14 @@ def test_it_learns_two_modes_and_their_density_and_is_saved(tmp_path):
     assert 0 < divergence < 0.03
 
 
+def test_one_wild_row_does_not_pass_for_divergence():
+    x, context = np.random.default_rng(0).standard_normal((2, 2500, 1), np.float32)
+    x[-1] = 1e9
+    joint = Coupling.of(x, context, 500, located=False)
+    _, loss = spline_flow.train(joint, 2, Effort(200, stop_early=False), new_run(1))
+    assert loss == pytest.approx(stats.norm.entropy(), abs=4 * (0.5 / 500) ** 0.5)
+
+
 @pytest.mark.slow
 def test_the_density_is_that_of_the_map_from_noise_even_in_the_tails():
     rng = np.random.default_rng(0)
