@@ -190,8 +190,12 @@ def _race(ladders: list[Ladder], goal: Goal) -> Race:
     return Race(goal, sorted(costs, key=_order))
 
 
-def _order(cost: Cost) -> tuple[bool, float]:
-    return not cost.reached, cost.count.value * (1 if cost.reached else -1)
+def _order(cost: Cost) -> tuple[float, ...]:
+    """The cheapest first. Then those that went furthest, to two digits, and came nearest."""
+    if cost.reached:
+        return 0, cost.count.value
+    misses = (rung.shortfall(cost.goal)[0] for rung in cost.rungs)
+    return 1, -float(f"{cost.count.value:.1e}"), *misses
 
 
 def _as_far_as(side: list[Cost], other: Cost) -> list[Cost]:

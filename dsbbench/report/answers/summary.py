@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator
 
+from dsbbench.report.answers.costs import Cost
 from dsbbench.report.answers.findings import Findings, Side
 from dsbbench.report.answers.prices import cheapest_at, undercuts
-from dsbbench.report.answers.races import LOSS, UNRESOLVED, WIN, Verdict
+from dsbbench.report.answers.races import LOSS, UNRESOLVED, WIN, Race, Verdict
 from dsbbench.report.runs import CLASSICAL, DIFFUSIVE, count_of
 from dsbbench.report.text import counted, duration, listed
 
@@ -19,10 +20,10 @@ _SIDES = {"diffusion": "plain diffusion", "hybrid": "a hybrid of diffusion and S
 _CONTROLS = {
     ("simulator", "diffusion"): {
         "ddps-gaussian": "its fitted Gaussian alone",
-        "npe": "a normalising flow in its place",
+        "npe": "a flow in its place",
     },
     ("density", "diffusion"): {"vi-is": "the shared fit alone"},
-    ("density", "hybrid"): {"flow-is": "a normalising flow in its place"},
+    ("density", "hybrid"): {"flow-is": "a flow in its place"},
 }
 
 
@@ -90,29 +91,17 @@ def _credit(found: Findings, code: Style) -> str:
     """The wins that a control without any diffusion matches: it is not dearer beyond noise."""
     races = {cost: race for x in found.courses for race in x.races for cost in race.costs}
     clauses = []
-    controls = (
-        (side, *each)
-        for side in found.sides
-        for each in _CONTROLS.get((side.track, side.name), {}).items()
-        if not side.alone
-    )
-    for side, control, description in controls:
+    for side in (x for x in found.sides if not x.alone):
         wins = [x.cost for x in side.main_verdicts if x.outcome == WIN]
-        matched = [
-            win
-            for win in wins
-            if any(
-                x.entry.method.partition(":")[0] == control
-                and x.reached
-                and x.count.span.low <= win.count.span.high
-                for x in races[win].costs
-            )
+        shares = [
+            f"{description} ({code(control)}) matches {matched}"
+            for control, description in _CONTROLS.get((side.track, side.name), {}).items()
+            if (matched := sum(_matches(control, win, races[win]) for win in wins))
         ]
-        if matched:
+        if shares:
             whose = "the hybrid's" if side.name == "hybrid" else "its"
             clauses.append(
-                f"{description} ({code(control)}) matches {len(matched)} of {whose} "
-                f"{counted(len(wins), f'{side.track} win')}"
+                f"of {whose} {counted(len(wins), f'{side.track} win')}, {listed(shares)}"
             )
     dense = [x.main_race for x in found.courses if x.track == "density"]
     fitted = sum(
@@ -124,6 +113,11 @@ def _credit(found: Findings, code: Style) -> str:
             f"{fitted} of {counted(len(dense), 'density target')}"
         )
     return f"Not all of this is the diffusion's own: {'; '.join(clauses)}." * bool(clauses)
+
+
+def _matches(control: str, win: Cost, race: Race) -> bool:
+    own = (x for x in race.costs if x.entry.method.partition(":")[0] == control)
+    return any(x.reached and x.count.span.low <= win.count.span.high for x in own)
 
 
 def _prices(found: Findings) -> str:

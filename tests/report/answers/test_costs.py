@@ -44,6 +44,12 @@ def test_a_cost_is_interpolated_on_log_scales_and_the_ends_give_bounds():
     assert texts == {"ddgs": "at most 1e4", "nuts": "not reached by 1e6", "ais": "failed"}
 
 
+def test_of_rivals_that_miss_the_goal_the_nearest_is_named_the_best():
+    rows = ladder("ddgs", 300) + ladder("ais", 1e6) + ladder("nuts", 2e4) + ladder("smc", 1e5)
+    race = race_of(rows)
+    assert race.verdicts[race.finishers[0]].rival.entry.method == "nuts"
+
+
 def test_c2st_is_averaged_over_observations_and_a_seed_that_lacks_one_is_left_out():
     rows = [
         row
@@ -170,7 +176,7 @@ def test_the_answer_in_words_has_losses_beside_wins_and_credits_the_flow():
             rows += ladder(method, per_draw, target=target)
     record, credit, *_ = sentences_of(findings_from(rows))
     assert "on 1 of 3 targets (won), and more on 1 (lost)" in record
-    assert "(flow-is) matches 1 of the hybrid's 1 density win" in credit
+    assert "of the hybrid's 1 density win, a flow in its place (flow-is) matches 1" in credit
 
 
 def test_a_simulator_win_is_shared_with_the_control_that_matches_it():
@@ -182,5 +188,5 @@ def test_a_simulator_win_is_shared_with_the_control_that_matches_it():
             columns = ON_SIMULATORS | {"budget": budget, "method_family": family}
             rows += cells(method, scores, "c2st", also={"simulations": budget}, **columns)
     credit = sentences_of(findings_from(rows))[1]
-    assert "(npe) matches 1 of its 1 simulator win" in credit
+    assert "of its 1 simulator win, a flow in its place (npe) matches 1" in credit
     assert "ddps-gaussian" not in credit
