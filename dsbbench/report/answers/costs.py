@@ -239,6 +239,10 @@ class Cost:
         return all(len(rung.by_seed) > 1 for rung in self.rungs)
 
     @cached_property
+    def shortfalls(self) -> list[float]:
+        return [rung.shortfall(self.goal)[0] for rung in self.rungs]
+
+    @cached_property
     def hardware(self) -> frozenset[str]:
         return frozenset(hardware_of(cell) for rung in self.rungs for cell in rung.timed)
 

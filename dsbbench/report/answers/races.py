@@ -194,8 +194,7 @@ def _order(cost: Cost) -> tuple[float, ...]:
     """The cheapest first. Then those that went furthest, to two digits, and came nearest."""
     if cost.reached:
         return 0, cost.count.value
-    misses = (rung.shortfall(cost.goal)[0] for rung in cost.rungs)
-    return 1, -float(f"{cost.count.value:.1e}"), *misses
+    return 1, -float(f"{cost.count.value:.1e}"), *cost.shortfalls
 
 
 def _as_far_as(side: list[Cost], other: Cost) -> list[Cost]:

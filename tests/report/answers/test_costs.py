@@ -44,10 +44,10 @@ def test_a_cost_is_interpolated_on_log_scales_and_the_ends_give_bounds():
     assert texts == {"ddgs": "at most 1e4", "nuts": "not reached by 1e6", "ais": "failed"}
 
 
-def test_of_rivals_that_miss_the_goal_the_nearest_is_named_the_best():
-    rows = ladder("ddgs", 300) + ladder("ais", 1e6) + ladder("nuts", 2e4) + ladder("smc", 1e5)
-    race = race_of(rows)
-    assert race.verdicts[race.finishers[0]].rival.entry.method == "nuts"
+@pytest.mark.parametrize(("near", "far"), [("nuts", "smc"), ("smc", "nuts")])
+def test_of_rivals_that_miss_the_goal_the_nearest_is_named_the_best(near, far):
+    race = race_of(ladder("ddgs", 300) + ladder("ais", 1e6) + ladder(near, 2e4) + ladder(far, 1e5))
+    assert race.verdicts[race.finishers[0]].rival.entry.method == near
 
 
 def test_c2st_is_averaged_over_observations_and_a_seed_that_lacks_one_is_left_out():
