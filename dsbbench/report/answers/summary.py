@@ -43,10 +43,8 @@ def _record(side: Side, code: Style) -> str:
     if len(verdicts) == 1 and verdicts[0].count.bare:
         clauses += [_in_full(x, code) for x in side.verdicts if x.count.bare]
     elif verdicts:
-        evidence = [x.outcome for x in side.verdicts if x not in verdicts]
-        fewer, more = (evidence.count(x) or "none" for x in (WIN, LOSS))
-        gaps = "there is no clear gap" if fewer == more == "none" else ""
-        also = f"; for log Z, {gaps or f'fewer on {fewer} and more on {more}'}" * bool(evidence)
+        evidence = [x for x in side.verdicts if x not in verdicts]
+        also = f"; for log Z, {_short_tally(evidence, code)}" * bool(evidence)
         clauses.append(_tally(side.track, verdicts, code) + also)
     if duels and won == lost == "none":
         clauses.append(f"neither wins nor loses in {fixed}")
@@ -69,7 +67,7 @@ def _in_full(verdict: Verdict, code: Style) -> str:
 
 
 def _tally(track: str, verdicts: list[Verdict], code: Style) -> str:
-    won, lost = ([x.cost.entry.target for x in verdicts if x.outcome == y] for y in (WIN, LOSS))
+    won, lost = _targets(verdicts, WIN), _targets(verdicts, LOSS)
     aim = "log Z" if verdicts[0].cost.goal.metric == "log_z_error" else "draws"
     if not won and not lost:
         return (
@@ -83,6 +81,16 @@ def _tally(track: str, verdicts: list[Verdict], code: Style) -> str:
     )
 
 
+def _short_tally(verdicts: list[Verdict], code: Style) -> str:
+    won, lost = _targets(verdicts, WIN), _targets(verdicts, LOSS)
+    fewer, more = (f"{len(x) or 'none'}{_named(x, code)}" for x in (won, lost))
+    return f"fewer on {fewer} and more on {more}" if won or lost else "there is no clear gap"
+
+
+def _targets(verdicts: list[Verdict], outcome: str) -> list[str]:
+    return [x.cost.entry.target for x in verdicts if x.outcome == outcome]
+
+
 def _named(targets: list[str], code: Style) -> str:
     return f" ({listed([code(x) for x in targets])})" * (0 < len(targets) <= _MOST_NAMED)
 
@@ -92,7 +100,7 @@ def _credit(found: Findings, code: Style) -> str:
     races = {cost: race for x in found.courses for race in x.races for cost in race.costs}
     clauses = []
     for side in (x for x in found.sides if not x.alone):
-        wins = [x.cost for x in side.main_verdicts if x.outcome == WIN]
+        wins = [x.cost for x in side.verdicts if x.outcome == WIN]
         shares = [
             f"{description} ({code(control)}) matches {matched}"
             for control, description in _CONTROLS.get((side.track, side.name), {}).items()

@@ -179,6 +179,18 @@ def test_the_answer_in_words_has_losses_beside_wins_and_credits_the_flow():
     assert "of the hybrid's 1 density win, a flow in its place (flow-is) matches 1" in credit
 
 
+def test_a_win_in_log_z_alone_is_named_and_shared_with_the_flow():
+    rows = []
+    for target, ours in (("won", 10), ("level", 40)):
+        for method, error in (("ddgs-buffer", ours), ("flow-is", ours), ("smc", 40)):
+            for budget in (1e4, 1e5, 1e6):
+                also = {"log_z_error": error / budget**0.5}
+                rows += ladder(method, 900, budgets=(budget,), also=also, target=target)
+    record, credit, *_ = sentences_of(findings_from(rows))
+    assert "for log Z, fewer on 1 (won) and more on none" in record
+    assert "of the hybrid's 1 density win, a flow in its place (flow-is) matches 1" in credit
+
+
 def test_a_simulator_win_is_shared_with_the_control_that_matches_it():
     rows, noise = [], np.array([0.98, 0.99, 1.0, 1.01, 1.02])
     methods = {"ddps": ("diffusion", 10), "npe": ("neural", 10), "smc-abc": ("abc", 40)}
